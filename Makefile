@@ -1,0 +1,38 @@
+export CGO_ENABLED := 0
+
+TOOLS := $(CURDIR)/.tools
+GOLANGCI_LINT := $(TOOLS)/golangci-lint-v2.15.0
+BUF := $(TOOLS)/buf-v1.75.0
+PROTOC_GEN_GO := $(TOOLS)/protoc-gen-go-v1.36.12
+PROTOC_GEN_GO_GRPC := $(TOOLS)/protoc-gen-go-grpc-v1.6.2
+
+.PHONY: build demo test lint generate
+
+build:
+	go build -o bin/spillway ./cmd/spillway
+
+demo: build
+	bin/spillway demo
+
+test:
+	go test -timeout 10m ./...
+
+lint: $(GOLANGCI_LINT)/golangci-lint
+	@unformatted=$$(gofmt -l $$(git ls-files '*.go')); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }
+	go vet ./...
+	$(GOLANGCI_LINT)/golangci-lint run
+
+generate: $(BUF)/buf $(PROTOC_GEN_GO)/protoc-gen-go $(PROTOC_GEN_GO_GRPC)/protoc-gen-go-grpc
+	PATH="$(PROTOC_GEN_GO):$(PROTOC_GEN_GO_GRPC):$$PATH" $(BUF)/buf generate
+
+# Each tool lives in a folder named for its version, so changing a version installs it afresh.
+install = GOBIN=$(@D) go install $(1)@$(lastword $(subst -, ,$(notdir $(@D))))
+
+$(GOLANGCI_LINT)/golangci-lint:
+	$(call install,github.com/golangci/golangci-lint/v2/cmd/golangci-lint)
+$(BUF)/buf:
+	$(call install,github.com/bufbuild/buf/cmd/buf)
+$(PROTOC_GEN_GO)/protoc-gen-go:
+	$(call install,google.golang.org/protobuf/cmd/protoc-gen-go)
+$(PROTOC_GEN_GO_GRPC)/protoc-gen-go-grpc:
+	$(call install,google.golang.org/grpc/cmd/protoc-gen-go-grpc)
