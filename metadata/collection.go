@@ -1,0 +1,66 @@
+package metadata
+
+import (
+	"cmp"
+
+	"github.com/tidwall/btree"
+
+	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/partition"
+)
+
+// treeDegree is small because each update after a Snapshot copies a path of nodes.
+const treeDegree = 16
+
+type record[K cmp.Ordered] interface{ key() K }
+
+func (n *Node) key() NodeID                 { return n.ID }
+func (s *Service) key() ServiceID           { return s.ID }
+func (t *Table) key() cell.TableID          { return t.ID }
+func (p *Partition) key() PartitionID       { return p.ID }
+func (a *Attempt) key() AttemptID           { return a.ID }
+func (s *Segment) key() partition.SegmentID { return s.ID }
+func (r *Reservation) key() ReservationID   { return r.ID }
+func (e *Event) key() EventNumber           { return e.Number }
+
+// Edits is what a Change does to one kind of record. Deletions come first.
+type Edits[K cmp.Ordered, R record[K]] struct {
+	Deleted []K `cbor:"1,keyasint,omitempty"`
+	Put     []R `cbor:"2,keyasint,omitempty"`
+}
+
+func (e *Edits[K, R]) put(record R) { e.Put = append(e.Put, record) }
+func (e *Edits[K, R]) delete(key K) { e.Deleted = append(e.Deleted, key) }
+
+// collection is a copy-on-write map of one kind of record.
+type collection[K cmp.Ordered, R record[K]] struct{ tree *btree.Map[K, R] }
+
+func newCollection[K cmp.Ordered, R record[K]]() collection[K, R] {
+	return collection[K, R]{btree.NewMap[K, R](treeDegree)}
+}
+
+func (c collection[K, R]) copy() collection[K, R] { return collection[K, R]{c.tree.Copy()} }
+
+func (c collection[K, R]) get(key K) R {
+	record, _ := c.tree.Get(key)
+	return record
+}
+
+func (c collection[K, R]) all(yield func(R) bool) {
+	c.tree.Scan(func(_ K, record R) bool { return yield(record) })
+}
+
+// install applies edits. reindex, if given, sees each record's old and new value; either may be nil.
+func (c collection[K, R]) install(edits Edits[K, R], reindex func(before, after R)) {
+	var none R
+	for _, key := range edits.Deleted {
+		if before, found := c.tree.Delete(key); found && reindex != nil {
+			reindex(before, none)
+		}
+	}
+	for _, after := range edits.Put {
+		if before, _ := c.tree.Set(after.key(), after); reindex != nil {
+			reindex(before, after)
+		}
+	}
+}

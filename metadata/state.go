@@ -1,0 +1,257 @@
+package metadata
+
+import (
+	"cmp"
+	"iter"
+	"strings"
+
+	"github.com/tidwall/btree"
+
+	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/partition"
+)
+
+// Header is the part of the index that is not a collection.
+type Header struct {
+	Revision   Revision   `cbor:"1,keyasint"`
+	Federation Federation `cbor:"2,keyasint"`
+	// Index is the metadata index's own raft group.
+	Index Group `cbor:"3,keyasint"`
+	// LastID is shared by services, partitions, attempts, segments and reservations.
+	LastID    uint64       `cbor:"4,keyasint"`
+	LastTable cell.TableID `cbor:"5,keyasint"`
+	// Actions counts commits since the federation was founded.
+	Actions        map[Action]int64 `cbor:"6,keyasint,omitempty"`
+	Balancer       NodeID           `cbor:"7,keyasint,omitempty"`
+	BalancerPaused bool             `cbor:"8,keyasint,omitempty"`
+	LastEvent      EventNumber      `cbor:"9,keyasint,omitempty"`
+}
+
+// State is the index at one revision. Install changes it in place; the copies that Snapshot returns
+// never change, and any number of goroutines may read them. Lookups return nil for what is absent.
+type State struct {
+	Header
+
+	nodes        collection[NodeID, *Node]
+	services     collection[ServiceID, *Service]
+	tables       collection[cell.TableID, *Table]
+	partitions   collection[PartitionID, *Partition]
+	attempts     collection[AttemptID, *Attempt]
+	segments     collection[partition.SegmentID, *Segment]
+	reservations collection[ReservationID, *Reservation]
+	events       collection[EventNumber, *Event]
+
+	// The rest is derived from the above.
+	tablesByName *btree.Map[string, *Table]
+	retired      *btree.Map[partition.SegmentID, *Segment]
+	byKey        *btree.BTreeG[place]
+	byOwner      *btree.BTreeG[place]
+}
+
+// place orders partitions by key, or by owner and then key.
+type place struct {
+	owner     ServiceID
+	table     cell.TableID
+	start     string
+	partition *Partition
+}
+
+func newPlaces() *btree.BTreeG[place] {
+	return btree.NewBTreeGOptions(func(a, b place) bool {
+		if order := cmp.Or(cmp.Compare(a.owner, b.owner), cmp.Compare(a.table, b.table)); order != 0 {
+			return order < 0
+		}
+		return a.start < b.start
+	}, btree.Options{NoLocks: true, Degree: treeDegree})
+}
+
+// NewState returns the empty index, at revision zero.
+func NewState() *State {
+	return &State{
+		nodes:        newCollection[NodeID, *Node](),
+		services:     newCollection[ServiceID, *Service](),
+		tables:       newCollection[cell.TableID, *Table](),
+		partitions:   newCollection[PartitionID, *Partition](),
+		attempts:     newCollection[AttemptID, *Attempt](),
+		segments:     newCollection[partition.SegmentID, *Segment](),
+		reservations: newCollection[ReservationID, *Reservation](),
+		events:       newCollection[EventNumber, *Event](),
+		tablesByName: btree.NewMap[string, *Table](treeDegree),
+		retired:      btree.NewMap[partition.SegmentID, *Segment](treeDegree),
+		byKey:        newPlaces(),
+		byOwner:      newPlaces(),
+	}
+}
+
+// Snapshot returns a copy in constant time. Only the goroutine that calls Install may call it.
+func (s *State) Snapshot() *State {
+	return &State{
+		Header:       s.Header,
+		nodes:        s.nodes.copy(),
+		services:     s.services.copy(),
+		tables:       s.tables.copy(),
+		partitions:   s.partitions.copy(),
+		attempts:     s.attempts.copy(),
+		segments:     s.segments.copy(),
+		reservations: s.reservations.copy(),
+		events:       s.events.copy(),
+		tablesByName: s.tablesByName.Copy(),
+		retired:      s.retired.Copy(),
+		byKey:        s.byKey.Copy(),
+		byOwner:      s.byOwner.Copy(),
+	}
+}
+
+// Node looks a node up by id. Removed nodes stay, so that they cannot come back.
+func (s *State) Node(id NodeID) *Node { return s.nodes.get(id) }
+
+// Nodes yields the nodes that have not been removed.
+func (s *State) Nodes(yield func(*Node) bool) {
+	s.nodes.all(func(node *Node) bool { return node.Standing == Removed || yield(node) })
+}
+
+// NodeNamed looks up a node that has not been removed.
+func (s *State) NodeNamed(name string) *Node {
+	for node := range s.Nodes {
+		if node.Name == name {
+			return node
+		}
+	}
+	return nil
+}
+
+// Service looks a data service up by id.
+func (s *State) Service(id ServiceID) *Service { return s.services.get(id) }
+
+// Services yields the data services, oldest first.
+func (s *State) Services(yield func(*Service) bool) { s.services.all(yield) }
+
+// ServiceAt returns the data service whose home is node.
+func (s *State) ServiceAt(node NodeID) *Service {
+	for service := range s.Services {
+		if service.Home == node {
+			return service
+		}
+	}
+	return nil
+}
+
+// Group returns the raft group of a data service or of the index, and whether it exists.
+func (s *State) Group(id ServiceID) (Group, bool) {
+	if id == IndexGroup {
+		return s.Index, true
+	}
+	if service := s.Service(id); service != nil {
+		return service.Group, true
+	}
+	return Group{}, false
+}
+
+// Table looks a table up by id.
+func (s *State) Table(id cell.TableID) *Table { return s.tables.get(id) }
+
+// TableNamed looks a table up by its whole resource name.
+func (s *State) TableNamed(name string) *Table {
+	table, _ := s.tablesByName.Get(name)
+	return table
+}
+
+// Tables yields the tables whose names start with prefix, in order of name.
+func (s *State) Tables(prefix string) iter.Seq[*Table] {
+	return func(yield func(*Table) bool) {
+		s.tablesByName.Ascend(prefix, func(name string, table *Table) bool {
+			return strings.HasPrefix(name, prefix) && yield(table)
+		})
+	}
+}
+
+// Partition looks a partition up by id.
+func (s *State) Partition(id PartitionID) *Partition { return s.partitions.get(id) }
+
+// Locate returns the partition that holds row.
+func (s *State) Locate(table cell.TableID, row string) *Partition {
+	var found *Partition
+	s.byKey.Descend(place{table: table, start: row}, func(at place) bool {
+		if at.table == table {
+			found = at.partition
+		}
+		return false
+	})
+	return found
+}
+
+// LocateLast returns the last partition that overlaps rows, where a reversed scan begins.
+func (s *State) LocateLast(rows partition.Range) *Partition {
+	end := place{table: rows.Table, start: rows.End}
+	if rows.End == "" {
+		end.table++
+	}
+	var found *Partition
+	s.byKey.Descend(end, func(at place) bool {
+		if at.table == end.table && at.start == end.start {
+			return true
+		}
+		if at.table == rows.Table {
+			found = at.partition
+		}
+		return false
+	})
+	return found
+}
+
+// RightSibling returns the partition that starts where p ends.
+func (s *State) RightSibling(p *Partition) *Partition {
+	if p.Range.End == "" {
+		return nil
+	}
+	return s.Locate(p.Range.Table, p.Range.End)
+}
+
+// Partitions yields the partitions that overlap rows, in key order.
+func (s *State) Partitions(rows partition.Range) iter.Seq[*Partition] {
+	return func(yield func(*Partition) bool) {
+		first := s.Locate(rows.Table, rows.Start)
+		if first == nil {
+			return
+		}
+		s.byKey.Ascend(place{table: rows.Table, start: first.Range.Start}, func(at place) bool {
+			return at.partition.Range.Overlaps(rows) && yield(at.partition)
+		})
+	}
+}
+
+// Owned yields a data service's partitions in key order, at a cost that grows with their number
+// alone.
+func (s *State) Owned(owner ServiceID) iter.Seq[*Partition] {
+	return func(yield func(*Partition) bool) {
+		s.byOwner.Ascend(place{owner: owner}, func(at place) bool {
+			return at.owner == owner && yield(at.partition)
+		})
+	}
+}
+
+// Attempt looks up an attempt that has not ended.
+func (s *State) Attempt(id AttemptID) *Attempt { return s.attempts.get(id) }
+
+// Attempts yields the attempts in flight, oldest first.
+func (s *State) Attempts(yield func(*Attempt) bool) { s.attempts.all(yield) }
+
+// Segment looks a segment up by id.
+func (s *State) Segment(id partition.SegmentID) *Segment { return s.segments.get(id) }
+
+// Segments yields every segment that the store may hold.
+func (s *State) Segments(yield func(*Segment) bool) { s.segments.all(yield) }
+
+// RetiredSegments yields the segments that nothing in the index needs, condemned or not.
+func (s *State) RetiredSegments(yield func(*Segment) bool) {
+	s.retired.Scan(func(_ partition.SegmentID, segment *Segment) bool { return yield(segment) })
+}
+
+// Reservation looks a reservation up by id.
+func (s *State) Reservation(id ReservationID) *Reservation { return s.reservations.get(id) }
+
+// Reservations yields the reservations, oldest first.
+func (s *State) Reservations(yield func(*Reservation) bool) { s.reservations.all(yield) }
+
+// Events yields the most recent attempts to have ended, oldest first.
+func (s *State) Events(yield func(*Event) bool) { s.events.all(yield) }

@@ -1,0 +1,44 @@
+package overflow
+
+import (
+	"time"
+
+	"github.com/spillway-db/spillway/loadbalancer"
+	"github.com/spillway-db/spillway/metadata"
+	"github.com/spillway-db/spillway/partition"
+)
+
+// Snapshot is all that the planner knows about one data service.
+type Snapshot struct {
+	Now     time.Time
+	Index   *metadata.State
+	Service metadata.ServiceID
+	// Sealed says that the journal has sealed generations, which only a build releases.
+	Sealed bool
+	// Flush says that nothing may be carried forward.
+	Flush bool
+	// Activity describes the service's partitions. One that is absent is idle.
+	Activity map[metadata.PartitionID]Activity
+	// Running are the tasks that have been started and have not ended.
+	Running []Task
+	// Advice is the balancer's latest word, or zero if there is no balancer.
+	Advice loadbalancer.Advice
+}
+
+// Activity is what a partition's owner knows about it and the metadata index does not.
+type Activity struct {
+	// Sealed sizes its cells in sealed generations, before compression. Oldest is when the first of
+	// them was written.
+	Sealed partition.Stats
+	Oldest time.Time
+	// Load is its decayed request rates.
+	Load loadbalancer.Load
+	// Ascending is the share of recently written rows that lay beyond all earlier ones.
+	Ascending float64
+	// Median is a row that divides its recent requests about evenly, or empty if none does.
+	Median string
+	// Unsplittable is its size when a split last found no row boundary in it, or zero.
+	Unsplittable int64
+	// Failed is when a task on it last failed, or zero.
+	Failed time.Time
+}
