@@ -50,7 +50,7 @@ func (c *Begin) decide(t *txn) error {
 	}
 	for range c.Segments {
 		id := partition.SegmentID(t.newID())
-		*t.segment(id) = Segment{ID: id, Writer: attempt.ID}
+		*t.segment(id) = Segment{ID: id, Writer: attempt.ID, Written: t.now.UnixMicro(), Merged: c.Action == Merge}
 		attempt.Segments = append(attempt.Segments, id)
 	}
 	t.change.Attempts.put(attempt)

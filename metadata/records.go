@@ -225,6 +225,10 @@ type Segment struct {
 	Retired Revision `cbor:"6,keyasint,omitempty"`
 	// Condemned means that no reader needs it either, and that it may be deleted.
 	Condemned bool `cbor:"7,keyasint,omitempty"`
+	// Written is when the attempt that wrote it began, in microseconds since the Unix epoch.
+	Written int64 `cbor:"8,keyasint,omitempty"`
+	// Merged says that a merge wrote it, and so applied the GC rules of that time.
+	Merged bool `cbor:"9,keyasint,omitempty"`
 }
 
 // Reservation keeps the segments of one view alive for a scan server, until it expires.

@@ -255,3 +255,10 @@ func (s *State) Reservations(yield func(*Reservation) bool) { s.reservations.all
 
 // Events yields the most recent attempts to have ended, oldest first.
 func (s *State) Events(yield func(*Event) bool) { s.events.all(yield) }
+
+// EventsAfter yields those of Events whose numbers are above last.
+func (s *State) EventsAfter(last EventNumber) iter.Seq[*Event] {
+	return func(yield func(*Event) bool) {
+		s.events.tree.Ascend(last+1, func(_ EventNumber, event *Event) bool { return yield(event) })
+	}
+}

@@ -1,6 +1,7 @@
 package metadata
 
 import (
+	"reflect"
 	"slices"
 	"time"
 
@@ -22,6 +23,9 @@ type Table struct {
 	// Micros says that timestamps may be finer than milliseconds.
 	Micros    bool `cbor:"7,keyasint,omitempty"`
 	Protected bool `cbor:"8,keyasint,omitempty"`
+	// Pruned is when a family was last dropped or given another GC rule, in microseconds since the
+	// Unix epoch. Older segments may hold values that a merge would now discard.
+	Pruned int64 `cbor:"20,keyasint,omitempty"`
 }
 
 // Family is a column family.
@@ -174,7 +178,12 @@ func (c *UpdateTable) decide(t *txn) error {
 		}
 	}
 	table.Name, table.Created, table.LastFamily = current.Name, current.Created, current.LastFamily
-	table.Version = t.revision()
+	table.Version, table.Pruned = t.revision(), current.Pruned
+	for _, before := range current.Families {
+		if after := table.Family(before.ID); after == nil || (after.GC != nil && !reflect.DeepEqual(after.GC, before.GC)) {
+			table.Pruned = t.now.UnixMicro()
+		}
+	}
 	if err := table.numberFamilies(); err != nil {
 		return err
 	}
