@@ -19,6 +19,7 @@ var (
 	}.EncMode())
 	decoding = must(cbor.DecOptions{
 		ByteStringToString:  cbor.ByteStringToStringAllowed,
+		ByteStringToTime:    cbor.ByteStringToTimeAllowed,
 		FieldNameByteString: cbor.FieldNameByteStringAllowed,
 		MaxArrayElements:    math.MaxInt32,
 		MaxMapPairs:         math.MaxInt32,
