@@ -85,8 +85,9 @@ func (s *layerSource) open(at int) bool {
 	if s.err = s.Close(); s.err != nil {
 		return false
 	}
-	rows, _ := s.slices[at].Range.Intersect(s.rows)
-	iterator, err := s.segments.Iterate(s.ctx, s.slices[at].Segment, rows)
+	slice := s.slices[at]
+	slice.Range, _ = slice.Range.Intersect(s.rows)
+	iterator, err := slice.iterate(s.ctx, s.segments)
 	if err != nil {
 		s.err = err
 		return false

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/spillway-db/spillway/internal/cell"
 )
 
 // SegmentID names a segment. The metadata index hands each out once.
@@ -40,6 +42,8 @@ type Slice struct {
 	Segment SegmentID `cbor:"1,keyasint"`
 	Range   Range     `cbor:"2,keyasint"`
 	Stats   Stats     `cbor:"3,keyasint"`
+	// Origin is the table that the segment's keys name, if that is not Range's. See View.Lend.
+	Origin cell.TableID `cbor:"4,keyasint,omitempty"`
 }
 
 // Layer is slices of one age, in key order and without overlap. Its tombstones hide only what lies
@@ -125,7 +129,8 @@ func (v View) Clip(measure func(whole Slice, kept Range) Stats, ranges ...Range)
 		for _, rows := range ranges {
 			for _, slice := range layer.Within(rows) {
 				if shared, _ := slice.Range.Intersect(rows); shared != slice.Range {
-					slice = Slice{Segment: slice.Segment, Range: shared, Stats: measure(slice, shared)}
+					slice.Stats = measure(slice, shared)
+					slice.Range = shared
 				}
 				kept = append(kept, slice)
 			}
@@ -154,7 +159,7 @@ func joinLayers(left, right Layer) Layer {
 		return right
 	}
 	last, first := left[len(left)-1], right[0]
-	if last.Segment != first.Segment || !last.Range.Meets(first.Range) {
+	if last.Segment != first.Segment || last.Origin != first.Origin || !last.Range.Meets(first.Range) {
 		return slices.Concat(left, right)
 	}
 	last.Range.End, last.Stats = first.Range.End, last.Stats.Add(first.Stats)

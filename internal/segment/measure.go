@@ -17,12 +17,12 @@ import (
 // are exact, the bytes are good to a block or two, and the timestamps are those of the whole slice.
 func (l *Library) Measure(ctx context.Context, whole partition.Slice, kept partition.Range) (partition.Stats, error) {
 	var stats partition.Stats
-	rows, overlaps := whole.Range.Intersect(kept)
-	if !overlaps {
+	var overlaps bool
+	if whole.Range, overlaps = whole.Range.Intersect(kept); !overlaps {
 		return stats, nil
 	}
 	err := l.with(ctx, whole.Segment, func(f *file) error {
-		from, to, err := f.span(ctx, rows)
+		from, to, err := f.span(ctx, whole.Stored())
 		if err == nil {
 			stats = f.between(from, to)
 		}
@@ -146,7 +146,7 @@ func (l *Library) LastRow(ctx context.Context, view partition.View) (string, err
 				break
 			}
 			err := l.with(ctx, slice.Segment, func(f *file) error {
-				row, err := f.lastRow(ctx, slice.Range)
+				row, err := f.lastRow(ctx, slice.Stored())
 				last = max(last, row)
 				return err
 			})

@@ -33,7 +33,7 @@ func (l *Library) SplitRows(ctx context.Context, view partition.View, pieces int
 	var samples []sample
 	for slice := range view.Slices {
 		err := l.with(ctx, slice.Segment, func(f *file) error {
-			more, err := f.sample(ctx, slice.Range, step)
+			more, err := f.sample(ctx, slice.Stored(), step)
 			samples = append(samples, more...)
 			return err
 		})

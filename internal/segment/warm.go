@@ -27,10 +27,10 @@ func (l *Library) Warm(ctx context.Context, view partition.View) error {
 			return err
 		}
 		err := l.with(ctx, slice.Segment, func(f *file) error {
-			if err := f.warmIndex(ctx, slice.Range); err != nil || budget <= 0 {
+			if err := f.warmIndex(ctx, slice.Stored()); err != nil || budget <= 0 {
 				return err
 			}
-			lower, upper := slice.Range.Bounds()
+			lower, upper := slice.Stored().Bounds()
 			return f.walk(ctx, lower, upper, func(entry *cell.Entry) bool {
 				budget -= int64(len(entry.Key) + len(entry.Value))
 				return budget > 0
@@ -44,7 +44,7 @@ func (l *Library) Warm(ctx context.Context, view partition.View) error {
 }
 
 func (l *Library) warmFilter(ctx context.Context, slice partition.Slice) error {
-	row, err := l.Iterate(ctx, slice.Segment, partition.Row(slice.Range.Table, slice.Range.Start))
+	row, err := l.Iterate(ctx, slice.Segment, partition.Row(slice.Stored().Table, slice.Range.Start))
 	if err != nil {
 		return err
 	}
