@@ -19,6 +19,9 @@ func (s *State) Audit() []error {
 	for held := range s.Reservations {
 		a.view(held.Partition.View)
 	}
+	for backup := range s.backups.all {
+		a.backup(backup)
+	}
 	for attempt := range s.Attempts {
 		if s.Service(attempt.Service) == nil {
 			a.report("attempt %d belongs to no data service", attempt.ID)

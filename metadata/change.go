@@ -18,6 +18,8 @@ type Change struct {
 	Segments     Edits[partition.SegmentID, *Segment] `cbor:"7,keyasint,omitempty"`
 	Reservations Edits[ReservationID, *Reservation]   `cbor:"8,keyasint,omitempty"`
 	Events       Edits[EventNumber, *Event]           `cbor:"9,keyasint,omitempty"`
+	Profiles     Edits[string, *Profile]              `cbor:"10,keyasint,omitempty"`
+	Backups      Edits[string, *Backup]               `cbor:"11,keyasint,omitempty"`
 }
 
 // Install applies the change that Decide made from this revision, or one of the Pages of another
@@ -32,6 +34,8 @@ func (s *State) Install(change *Change) {
 	s.segments.install(change.Segments, s.indexSegment)
 	s.reservations.install(change.Reservations, nil)
 	s.events.install(change.Events, nil)
+	s.profiles.install(change.Profiles, nil)
+	s.backups.install(change.Backups, nil)
 }
 
 func (s *State) indexTable(before, after *Table) {
@@ -80,6 +84,12 @@ func (s *State) Pages(yield func(*Change) bool) {
 	paginate(pages, s.segments, func(c *Change, r *Segment) { c.Segments.put(r) })
 	paginate(pages, s.reservations, func(c *Change, r *Reservation) { c.Reservations.put(r) })
 	paginate(pages, s.events, func(c *Change, r *Event) { c.Events.put(r) })
+	paginate(pages, s.profiles, func(c *Change, r *Profile) { c.Profiles.put(r) })
+	paginate(pages, s.backups, func(c *Change, r *Backup) {
+		c.Backups.put(r)
+		// A backup is as large as the partitions that it lists.
+		pages.records += len(r.Pieces)
+	})
 	pages.turn()
 }
 
@@ -97,7 +107,7 @@ func (p *pager) turn() {
 
 func paginate[K cmp.Ordered, R record[K]](pages *pager, records collection[K, R], put func(*Change, R)) {
 	for record := range records.all {
-		if pages.records == recordsPerPage {
+		if pages.records >= recordsPerPage {
 			pages.turn()
 		}
 		if pages.stopped {

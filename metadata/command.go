@@ -34,6 +34,14 @@ type Command struct {
 	Reserve *Reserve `cbor:"19,keyasint,omitempty"`
 	Renew   *Renew   `cbor:"20,keyasint,omitempty"`
 	Expire  *Expire  `cbor:"21,keyasint,omitempty"`
+
+	PutProfile    *PutProfile    `cbor:"22,keyasint,omitempty"`
+	DeleteProfile *DeleteProfile `cbor:"23,keyasint,omitempty"`
+	CreateBackup  *CreateBackup  `cbor:"24,keyasint,omitempty"`
+	CopyBackup    *CopyBackup    `cbor:"25,keyasint,omitempty"`
+	UpdateBackup  *UpdateBackup  `cbor:"26,keyasint,omitempty"`
+	DeleteBackup  *DeleteBackup  `cbor:"27,keyasint,omitempty"`
+	RestoreTable  *RestoreTable  `cbor:"28,keyasint,omitempty"`
 }
 
 type decider interface{ decide(t *txn) error }
@@ -61,6 +69,13 @@ func (c *Command) deciders() []decider {
 	set = include(set, c.Reserve)
 	set = include(set, c.Renew)
 	set = include(set, c.Expire)
+	set = include(set, c.PutProfile)
+	set = include(set, c.DeleteProfile)
+	set = include(set, c.CreateBackup)
+	set = include(set, c.CopyBackup)
+	set = include(set, c.UpdateBackup)
+	set = include(set, c.DeleteBackup)
+	set = include(set, c.RestoreTable)
 	return set
 }
 

@@ -184,7 +184,10 @@ func (d *Divided) apply(t *txn, parent *Partition) error {
 func clips(part, whole partition.View, ranges ...partition.Range) bool {
 	expected := whole.Clip(func(partition.Slice, partition.Range) partition.Stats { return partition.Stats{} }, ranges...)
 	return slices.EqualFunc(part, expected, func(a, b partition.Layer) bool {
-		return slices.EqualFunc(a, b, func(x, y partition.Slice) bool { return x.Segment == y.Segment && x.Range == y.Range })
+		return slices.EqualFunc(a, b, func(x, y partition.Slice) bool {
+			x.Stats = y.Stats
+			return x == y
+		})
 	})
 }
 

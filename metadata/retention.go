@@ -95,6 +95,9 @@ func (*Expire) Due(state *State, now time.Time) bool {
 			return true
 		}
 	}
+	for range state.expiredBackups(now) {
+		return true
+	}
 	return false
 }
 
@@ -103,6 +106,9 @@ func (*Expire) decide(t *txn) error {
 		if held.Expires.Before(t.now) {
 			t.unreserve(held)
 		}
+	}
+	for backup := range t.state.expiredBackups(t.now) {
+		t.dropBackup(backup)
 	}
 	return nil
 }

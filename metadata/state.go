@@ -40,6 +40,8 @@ type State struct {
 	segments     collection[partition.SegmentID, *Segment]
 	reservations collection[ReservationID, *Reservation]
 	events       collection[EventNumber, *Event]
+	profiles     collection[string, *Profile]
+	backups      collection[string, *Backup]
 
 	// The rest is derived from the above.
 	tablesByName *btree.Map[string, *Table]
@@ -76,6 +78,8 @@ func NewState() *State {
 		segments:     newCollection[partition.SegmentID, *Segment](),
 		reservations: newCollection[ReservationID, *Reservation](),
 		events:       newCollection[EventNumber, *Event](),
+		profiles:     newCollection[string, *Profile](),
+		backups:      newCollection[string, *Backup](),
 		tablesByName: btree.NewMap[string, *Table](treeDegree),
 		retired:      btree.NewMap[partition.SegmentID, *Segment](treeDegree),
 		byKey:        newPlaces(),
@@ -95,6 +99,8 @@ func (s *State) Snapshot() *State {
 		segments:     s.segments.copy(),
 		reservations: s.reservations.copy(),
 		events:       s.events.copy(),
+		profiles:     s.profiles.copy(),
+		backups:      s.backups.copy(),
 		tablesByName: s.tablesByName.Copy(),
 		retired:      s.retired.Copy(),
 		byKey:        s.byKey.Copy(),
@@ -157,10 +163,12 @@ func (s *State) TableNamed(name string) *Table {
 }
 
 // Tables yields the tables whose names start with prefix, in order of name.
-func (s *State) Tables(prefix string) iter.Seq[*Table] {
-	return func(yield func(*Table) bool) {
-		s.tablesByName.Ascend(prefix, func(name string, table *Table) bool {
-			return strings.HasPrefix(name, prefix) && yield(table)
+func (s *State) Tables(prefix string) iter.Seq[*Table] { return withPrefix(s.tablesByName, prefix) }
+
+func withPrefix[R any](byName *btree.Map[string, R], prefix string) iter.Seq[R] {
+	return func(yield func(R) bool) {
+		byName.Ascend(prefix, func(name string, record R) bool {
+			return strings.HasPrefix(name, prefix) && yield(record)
 		})
 	}
 }

@@ -23,6 +23,8 @@ type Table struct {
 	// Micros says that timestamps may be finer than milliseconds.
 	Micros    bool `cbor:"7,keyasint,omitempty"`
 	Protected bool `cbor:"8,keyasint,omitempty"`
+	// Restored is the backup that the table was made from.
+	Restored *BackupInfo `cbor:"9,keyasint,omitempty"`
 	// Pruned is when a family was last dropped or given another GC rule, in microseconds since the
 	// Unix epoch. Older segments may hold values that a merge would now discard.
 	Pruned int64 `cbor:"20,keyasint,omitempty"`
