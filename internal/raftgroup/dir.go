@@ -1,0 +1,123 @@
+package raftgroup
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+)
+
+// A replica's directory holds these, and the log's segments.
+const (
+	stateName     = "state"
+	snapshotName  = "snapshot"
+	destroyedName = "destroyed"
+	tempSuffix    = ".tmp"
+)
+
+// Destroy deletes the directory of a closed replica. After a crash, Open finds all of the replica or
+// none of it.
+func Destroy(dir string) error {
+	err := os.WriteFile(filepath.Join(dir, destroyedName), nil, 0o600)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	if err := syncDir(dir); err != nil {
+		return err
+	}
+	if err := removeMatching(dir, func(name string) bool { return name != destroyedName }); err != nil {
+		return err
+	}
+	if err := os.RemoveAll(dir); err != nil {
+		return err
+	}
+	return syncDir(filepath.Dir(dir))
+}
+
+// prepareDir makes dir durable, and clears away what a crash left unfinished.
+func prepareDir(dir string) error {
+	if _, err := os.Stat(filepath.Join(dir, destroyedName)); err == nil {
+		if err := Destroy(dir); err != nil {
+			return err
+		}
+	} else if !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if err := makeDir(filepath.Clean(dir)); err != nil {
+		return err
+	}
+	return removeMatching(dir, func(name string) bool { return strings.HasSuffix(name, tempSuffix) })
+}
+
+func makeDir(dir string) error {
+	parent := filepath.Dir(dir)
+	if _, err := os.Stat(parent); errors.Is(err, fs.ErrNotExist) {
+		if err := makeDir(parent); err != nil {
+			return err
+		}
+	}
+	if err := os.Mkdir(dir, 0o750); err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return syncDir(parent)
+}
+
+func removeMatching(dir string, matches func(name string) bool) error {
+	entries, err := os.ReadDir(dir)
+	if err != nil {
+		return err
+	}
+	for _, entry := range entries {
+		if matches(entry.Name()) {
+			if err := os.RemoveAll(filepath.Join(dir, entry.Name())); err != nil {
+				return err
+			}
+		}
+	}
+	return syncDir(dir)
+}
+
+func syncDir(dir string) error {
+	file, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	return errors.Join(file.Sync(), file.Close())
+}
+
+// draft is a file that replaces another atomically, or vanishes.
+type draft struct {
+	*os.File
+	target string
+	ended  bool
+}
+
+func newDraft(dir, name string) (*draft, error) {
+	file, err := os.CreateTemp(dir, name+"-*"+tempSuffix)
+	if err != nil {
+		return nil, err
+	}
+	return &draft{File: file, target: filepath.Join(dir, name)}, nil
+}
+
+// publish renames a draft that the caller has synced.
+func (d *draft) publish() error {
+	if err := os.Rename(d.Name(), d.target); err != nil {
+		return err
+	}
+	d.ended = true
+	return errors.Join(d.Close(), syncDir(filepath.Dir(d.target)))
+}
+
+// abandon does nothing after publish.
+func (d *draft) abandon() error {
+	if d.ended {
+		return nil
+	}
+	d.ended = true
+	return errors.Join(d.Close(), os.Remove(d.Name()))
+}

@@ -1,0 +1,139 @@
+package raftgroup
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+
+	"github.com/hashicorp/raft-wal/segment"
+)
+
+// The layout of a raft-wal segment: a header, then aligned frames. Each batch of entries ends in a
+// commit frame, which holds the checksum of all since the last one.
+const (
+	walHeaderBytes = 32
+	walFrameBytes  = 8
+)
+
+// auditTail readies the log's last segment for raft-wal, which on its own would:
+//
+//   - take any unreadable frame for the end of the log, and drop the batches after it;
+//   - replace a missing file with an empty one;
+//   - leave a torn batch in place, for later writes to run into;
+//   - serve entries that were written, but not synced, before the process died;
+//   - refuse every append, if it stopped between filling a segment and starting the next.
+//
+// One loss cannot be told from a torn write: damage to the very last batch, after a crash. It is logged.
+func auditTail(file *stateFile, logger *slog.Logger) error {
+	state := file.current()
+	if len(state.Segments) == 0 {
+		return nil
+	}
+	tail := state.Segments[len(state.Segments)-1]
+	witnessed := state.Witness != nil && state.Witness.Segment == tail.ID
+	name := segment.FileName(tail.info())
+	path := filepath.Join(file.dir, name)
+	if !witnessed {
+		// Nothing is written to a segment before its witness, so raft-wal may as well make it again.
+		if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		return nil
+	}
+	data, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("%w: log segment %s is missing", ErrDamaged, name)
+	}
+	if err != nil {
+		return err
+	}
+
+	sound := soundPrefix(data)
+	next := tail.Base + sound.entries
+	rest := data[sound.bytes:]
+	torn := bytes.Count(rest, []byte{0}) != len(rest)
+	if state.Witness.Through >= next || (torn && holdsBatchAfter(rest, state.Salt, next)) {
+		return fmt.Errorf("%w: log segment %s is unreadable from entry %d, which was synced", ErrDamaged, name, next)
+	}
+	if torn {
+		logger.Warn("dropping an incomplete write from the end of the raft log", "segment", name, "entry", next)
+		clear(rest)
+	} else {
+		rest = nil
+	}
+	if err := overwriteAndSync(path, rest, sound.bytes); err != nil {
+		return err
+	}
+	if sound.indexStart == 0 {
+		return nil
+	}
+	return file.update(func(state *storedState) {
+		tail.Sealed, tail.Max, tail.IndexStart = true, next-1, sound.indexStart
+		state.Segments[len(state.Segments)-1] = tail
+		state.Segments = append(state.Segments, storedSegment{ID: state.NextSegment, Base: next, Min: next, SizeLimit: tail.SizeLimit})
+		state.NextSegment++
+	})
+}
+
+// prefix describes the whole batches at the start of a segment.
+type prefix struct {
+	bytes   int64
+	entries uint64
+	// indexStart locates the index that ends a full segment.
+	indexStart uint64
+}
+
+func soundPrefix(data []byte) prefix {
+	var sound, seen prefix
+	for at := int64(walHeaderBytes); at+walFrameBytes <= int64(len(data)); {
+		kind, value := data[at], binary.LittleEndian.Uint32(data[at+4:])
+		body := at + walFrameBytes
+		switch kind {
+		case segment.FrameEntry:
+			seen.entries++
+		case segment.FrameIndex:
+			seen.indexStart = uint64(body)
+		case segment.FrameCommit:
+			if crc32.Checksum(data[sound.bytes:at], castagnoli) != value {
+				return sound
+			}
+			seen.bytes, value = body, 0
+			sound = seen
+		default:
+			return sound
+		}
+		at = body + (int64(value)+walFrameBytes-1)/walFrameBytes*walFrameBytes
+	}
+	return sound
+}
+
+// holdsBatchAfter reports whether data has an entry from a batch later than the one that starts at
+// index. That batch would not have been written unless this one had been synced.
+func holdsBatchAfter(data []byte, salt uint32, index uint64) bool {
+	for ; len(data) >= walFrameBytes+entryHeaderBytes; data = data[walFrameBytes:] {
+		length, body := int64(binary.LittleEndian.Uint32(data[4:])), data[walFrameBytes:]
+		if binary.LittleEndian.Uint32(data) != uint32(segment.FrameEntry) || length > int64(len(body)) {
+			continue
+		}
+		// The cheap test comes first, so that look-alikes in a user's data cost little.
+		if batch := entryBatch(body); batch > index && batch-index < 1<<32 && entryIntact(salt, body[:length]) {
+			return true
+		}
+	}
+	return false
+}
+
+func overwriteAndSync(path string, data []byte, offset int64) error {
+	file, err := os.OpenFile(path, os.O_RDWR, 0)
+	if err != nil {
+		return err
+	}
+	_, err = file.WriteAt(data, offset)
+	return errors.Join(err, file.Sync(), file.Close())
+}
