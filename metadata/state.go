@@ -162,6 +162,28 @@ func (s *State) TableNamed(name string) *Table {
 	return table
 }
 
+// FindTable looks a table up by its whole resource name, or by a bare id that no other table has. Any
+// error is a *Refusal.
+func (s *State) FindTable(name string) (*Table, error) {
+	found := s.TableNamed(name)
+	if found != nil {
+		return found, nil
+	}
+	for table := range s.Tables("") {
+		if !strings.HasSuffix(table.Name, "/tables/"+name) {
+			continue
+		}
+		if found != nil {
+			return nil, refuse(ErrInvalid, "table %q could be %s or %s; give the whole name", name, found.Name, table.Name)
+		}
+		found = table
+	}
+	if found == nil {
+		return nil, refuse(ErrNotFound, "table %q does not exist", name)
+	}
+	return found, nil
+}
+
 // Tables yields the tables whose names start with prefix, in order of name.
 func (s *State) Tables(prefix string) iter.Seq[*Table] { return withPrefix(s.tablesByName, prefix) }
 
@@ -205,6 +227,14 @@ func (s *State) LocateLast(rows partition.Range) *Partition {
 		return false
 	})
 	return found
+}
+
+// LocateFirst returns the partition in which a scan of rows begins.
+func (s *State) LocateFirst(rows partition.Range, reversed bool) *Partition {
+	if reversed {
+		return s.LocateLast(rows)
+	}
+	return s.Locate(rows.Table, rows.Start)
 }
 
 // RightSibling returns the partition that starts where p ends.
