@@ -1,6 +1,7 @@
 package filter_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"math"
@@ -53,7 +54,7 @@ func (c *collector) Cell(got *filter.Cell) error {
 }
 
 func read(store *st.Store, compiled *filter.Filter, reversed bool, meter *filter.Meter) ([]st.Cell, error) {
-	cursor := store.Snapshot(st.Table.Range()).Cursor(st.Table.Range(), reversed)
+	cursor := store.Snapshot(st.Table.Range()).Cursor(context.Background(), st.Table.Range(), reversed)
 	var out collector
 	reader := compiled.Reader(meter)
 	for reader.Start(cursor); reader.NextRow(); {

@@ -253,7 +253,7 @@ func copiesSorted(cells []st.Cell) []st.Cell {
 
 func matches(t *testing.T, store *st.Store, compiled *filter.Filter, row string) bool {
 	t.Helper()
-	cursor := store.Snapshot(st.Table.Range()).Cursor(partition.Row(st.Table.ID, row), false)
+	cursor := store.Snapshot(st.Table.Range()).Cursor(t.Context(), partition.Row(st.Table.ID, row), false)
 	matched, err := compiled.Matches(cursor)
 	testutil.Must(t, cmp.Or(err, cursor.Close()))
 	return matched

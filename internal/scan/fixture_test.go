@@ -33,7 +33,7 @@ func serve(t *testing.T, store *st.Store, config scan.Config, budget *scan.Budge
 	if budget == nil {
 		budget = scan.NewBudget(scan.MaxRowBytes, scan.SharedRowBytes)
 	}
-	store.Snapshot(st.Table.Range()).Close()
+	testutil.Must(t, store.Snapshot(st.Table.Range()).Close())
 	s := &server{store: store, runner: scan.NewRunner(config), budget: budget}
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	testutil.Must(t, err)

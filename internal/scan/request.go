@@ -31,10 +31,10 @@ type Consistency struct {
 // Request is a scan, or what is left of one.
 type Request struct {
 	// ID is the same on every server that the scan visits.
-	ID ID
-	// Table is the table's id, and Schema a revision of the metadata index that has the table.
-	Table  cell.TableID
-	Schema metadata.Revision
+	ID    ID
+	Table cell.TableID
+	// Revision is how far a server's copy of the metadata index must have come. It has the table.
+	Revision metadata.Revision
 
 	Rows     Rows
 	Reversed bool
@@ -69,7 +69,7 @@ func NewRequest(table *metadata.Table, from *bigtablepb.ReadRowsRequest) (Reques
 		return Request{}, err
 	}
 	return Request{
-		ID: NewID(), Table: table.ID, Schema: table.Version, Rows: rows, Reversed: from.GetReversed(),
+		ID: NewID(), Table: table.ID, Revision: table.Version, Rows: rows, Reversed: from.GetReversed(),
 		Limit: from.GetRowsLimit(), Spec: from.GetFilter(), Filter: compiled,
 	}, nil
 }

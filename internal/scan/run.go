@@ -3,7 +3,6 @@ package scan
 import (
 	"cmp"
 	"context"
-	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -23,7 +22,7 @@ var bufferPool = sync.Pool{New: func() any { return new(buffers) }}
 // run is one scan of one snapshot.
 //
 // gRPC cannot interrupt a send that waits for a reader. So while the run is Waiting, another
-// goroutine may close its cursor and snapshot, and the run finds that out when the send returns.
+// goroutine may close its snapshot, and the run finds that out when the send returns.
 type run struct {
 	ctx     context.Context
 	runner  *Runner
@@ -41,7 +40,7 @@ type run struct {
 
 	mu       sync.Mutex
 	snapshot Snapshot
-	cursor   *partition.Cursor
+	closeErr error
 	status   Status
 	// changed is when the run last began or ceased to wait.
 	changed time.Time
@@ -72,7 +71,7 @@ func (r *run) run() error {
 	r.mu.Lock()
 	r.release()
 	r.mu.Unlock()
-	if err == nil {
+	if err = cmp.Or(err, r.closeErr); err == nil {
 		r.encoder.next.Last, r.encoder.next.Served = true, r.status.Range
 		err = r.encoder.send(r.encoder.whole)
 	}
@@ -102,8 +101,7 @@ func (r *run) readRange(rows partition.Range) error {
 	if !r.meter.Spend(rangeCost) {
 		return r.meter.Err()
 	}
-	r.cursor = r.snapshot.Cursor(rows, r.request.Reversed)
-	r.reader.Start(r.cursor)
+	r.reader.Start(r.snapshot.Cursor(r.ctx, rows, r.request.Reversed))
 	found := false
 	for !r.full() && r.reader.NextRow() {
 		found = true
@@ -123,9 +121,7 @@ func (r *run) readRange(rows partition.Range) error {
 	if !found && rows.IsRow() && rows.Start != "" {
 		r.encoder.passOver(rows.Start)
 	}
-	cursor := r.cursor
-	r.cursor = nil
-	return cursor.Close()
+	return nil
 }
 
 // check keeps the time limit.
@@ -210,17 +206,9 @@ func (r *run) cancel() {
 
 // release unpins everything. The caller holds mu.
 func (r *run) release() {
-	if r.status.State == Released {
-		return
+	if r.status.State != Released {
+		r.status.State, r.closeErr = Released, r.snapshot.Close()
 	}
-	r.status.State = Released
-	if r.cursor != nil {
-		// The scan has already failed, so this failure has nobody else to go to.
-		if err := r.cursor.Close(); err != nil && r.ctx.Err() == nil {
-			slog.Warn("close the cursor of a failed scan", "range", r.status.Range, "error", err)
-		}
-	}
-	r.snapshot.Close()
 }
 
 // describe leaves out a cancelled run that only has its last send to finish.

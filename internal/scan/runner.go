@@ -28,11 +28,13 @@ type Config struct {
 	Idle time.Duration
 }
 
-// The defaults of Config.
+// MaxChunkBytes is the default of Config.ChunkBytes, and the most that it can be.
+const MaxChunkBytes = 2 << 20
+
+// The other defaults of Config.
 const (
 	DefaultHeartbeat  = time.Second
 	DefaultCheckCells = 1000
-	DefaultChunkBytes = 2 << 20
 	DefaultIdle       = time.Minute
 )
 
@@ -49,7 +51,7 @@ var (
 	// ErrBusy refuses a scan before it has read anything.
 	ErrBusy = status.Error(codes.ResourceExhausted, "the server is too busy to start the scan")
 	// ErrIdle ends a scan that has given up its snapshot. It can be resumed.
-	ErrIdle = status.Error(codes.Unavailable, "the scan gave up its snapshot because its reader was idle")
+	ErrIdle = status.Error(codes.Aborted, "the scan gave up its snapshot because its reader was idle")
 	// ErrCancelled has a code that no official client retries.
 	ErrCancelled = status.Error(codes.FailedPrecondition, "the scan was cancelled by an operator")
 )
@@ -57,11 +59,12 @@ var (
 // Snapshot is one partition at one instant. It pins what it reads until it is closed.
 type Snapshot interface {
 	Range() partition.Range
-	// Cursor reads rows, which lie in Range.
-	Cursor(rows partition.Range, reversed bool) *partition.Cursor
+	// Cursor reads rows, which lie in Range. It closes the cursor before.
+	Cursor(ctx context.Context, rows partition.Range, reversed bool) *partition.Cursor
 	// Fresh is what Batch.Fresh reports.
 	Fresh() time.Time
-	Close()
+	// Close also closes the last cursor, and reports any cursor that failed to close.
+	Close() error
 }
 
 // Runner runs a node's scans, and can list and cancel them.
@@ -84,7 +87,7 @@ func NewRunner(config Config) *Runner {
 		config: Config{
 			Heartbeat:  cmp.Or(config.Heartbeat, DefaultHeartbeat),
 			CheckCells: cmp.Or(config.CheckCells, DefaultCheckCells),
-			ChunkBytes: cmp.Or(config.ChunkBytes, DefaultChunkBytes),
+			ChunkBytes: lowered(MaxChunkBytes, config.ChunkBytes),
 			Idle:       cmp.Or(config.Idle, DefaultIdle),
 		},
 		running:   make(map[*run]struct{}),
@@ -109,8 +112,7 @@ func lowered[T int | time.Duration](setting, wanted T) T {
 func (r *Runner) Run(ctx context.Context, snapshot Snapshot, request *Request, sink Sink) error {
 	scan := newRun(ctx, r, snapshot, request, sink)
 	if err := r.add(scan); err != nil {
-		snapshot.Close()
-		return err
+		return cmp.Or(err, snapshot.Close())
 	}
 	defer r.remove(scan)
 	return scan.run()

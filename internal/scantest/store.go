@@ -4,6 +4,7 @@ package scantest
 
 import (
 	"bytes"
+	"context"
 	"slices"
 	"sort"
 	"sync/atomic"
@@ -30,7 +31,7 @@ var Table = &metadata.Table{
 
 // Store is stored entries in the order they were written. It must not change while it is read.
 type Store struct {
-	// Moves counts the steps and seeks of all its cursors, and Pins its open snapshots and cursors.
+	// Moves counts the steps and seeks of all its cursors, and Pins its open snapshots.
 	Moves, Pins atomic.Int64
 	// Fail, if set, is asked before each move whether the move fails.
 	Fail func() error
@@ -85,8 +86,9 @@ func (s *Store) Snapshot(rows partition.Range) *Snapshot {
 
 // Snapshot is a range of a Store.
 type Snapshot struct {
-	store *Store
-	rows  partition.Range
+	store  *Store
+	rows   partition.Range
+	cursor *partition.Cursor
 }
 
 // Range returns the snapshot's rows.
@@ -95,15 +97,21 @@ func (s *Snapshot) Range() partition.Range { return s.rows }
 // Fresh returns the zero time, as an owner does.
 func (s *Snapshot) Fresh() time.Time { return time.Time{} }
 
-// Close gives up the snapshot's pin.
-func (s *Snapshot) Close() { s.store.Pins.Add(-1) }
+// Close gives up the snapshot's pin, and closes its last cursor.
+func (s *Snapshot) Close() error {
+	s.store.Pins.Add(-1)
+	if s.cursor == nil {
+		return nil
+	}
+	return s.cursor.Close()
+}
 
-// Cursor reads rows.
-func (s *Snapshot) Cursor(rows partition.Range, reversed bool) *partition.Cursor {
+// Cursor reads rows. Cursors in memory hold nothing, so it only forgets the one before.
+func (s *Snapshot) Cursor(_ context.Context, rows partition.Range, reversed bool) *partition.Cursor {
 	lower, upper := rows.Bounds()
 	all := s.store.entries
-	s.store.Pins.Add(1)
-	return partition.NewCursor([]partition.Source{&source{store: s.store, entries: all[search(all, lower):search(all, upper)]}}, rows, reversed)
+	s.cursor = partition.NewCursor([]partition.Source{&source{store: s.store, entries: all[search(all, lower):search(all, upper)]}}, rows, reversed)
+	return s.cursor
 }
 
 func search(entries []entry, key []byte) int {
@@ -140,6 +148,5 @@ func (s *source) Err() error             { return s.err }
 
 func (s *source) Close() error {
 	s.closed = true
-	s.store.Pins.Add(-1)
 	return nil
 }
