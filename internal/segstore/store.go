@@ -36,7 +36,8 @@ type Store interface {
 	Prepare(ctx context.Context) error
 	// Create starts an upload, all of which ctx governs.
 	Create(ctx context.Context, name string) (Upload, error)
-	// Open opens an object for reading, through the local cache if there is one.
+	// Open opens an object for reading, through the local cache if there is one. The cache cannot
+	// tell when another process reuses a name, so names that are reused call for OpenUncached.
 	Open(ctx context.Context, name string) (Object, error)
 	// OpenUncached opens an object whose every read goes to the store.
 	OpenUncached(ctx context.Context, name string) (Object, error)
@@ -74,8 +75,8 @@ type Object interface {
 
 // Options configures a store.
 type Options struct {
-	// CacheDir holds this process's cache of a remote store, up to CacheBytes. Without both there is
-	// no cache. A directory store needs none.
+	// CacheDir holds this process's cache of a remote store, up to CacheBytes, and starts each run
+	// empty. Without both there is no cache. A directory store needs none.
 	CacheDir   string
 	CacheBytes int64
 	Logger     *slog.Logger
@@ -86,6 +87,9 @@ type Options struct {
 func Open(_ context.Context, location string, options Options) (Store, error) {
 	if options.Logger == nil {
 		options.Logger = slog.Default()
+	}
+	if strings.HasPrefix(location, s3Scheme) {
+		return openBucket(location, options)
 	}
 	if location == "" || strings.Contains(location, "://") {
 		return nil, fmt.Errorf("segment store %q is neither a directory nor s3://BUCKET/PREFIX", location)
