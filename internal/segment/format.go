@@ -77,7 +77,8 @@ func writerOptions(filter sstable.FilterPolicy) sstable.WriterOptions {
 		BlockSize:      blockSize,
 		IndexBlockSize: indexBlockSize,
 		// A large value starts a block of its own, so that reading its neighbours does not load it.
-		BlockSizeThreshold: 1,
+		BlockSizeThreshold:      1,
+		BlockPropertyCollectors: []func() sstable.BlockPropertyCollector{newLargeBlockCollector},
 	}
 }
 

@@ -71,6 +71,10 @@ type fixture struct {
 func newFixture(t testing.TB, options Options) *fixture {
 	store, err := segstore.Open(t.Context(), t.TempDir(), segstore.Options{})
 	testutil.Must(t, err)
+	return fixtureOn(t, store, options)
+}
+
+func fixtureOn(t testing.TB, store segstore.Store, options Options) *fixture {
 	f := &fixture{t: t, store: &watchedStore{Store: store}}
 	f.Library = NewLibrary(f.store, options)
 	t.Cleanup(func() {

@@ -75,7 +75,7 @@ func (l *Library) iterate(
 	} else if rows.IsRow() {
 		it.presence, options.FilterBlockSizeLimit = unasked, l.cache.filterLimit
 	}
-	if it.cells, err = r.cells.NewPointIter(ctx, options); err != nil {
+	if it.cells, err = newIterator(ctx, r.cells, options); err != nil {
 		return nil, errors.Join(l.failed(r, err), it.Close())
 	}
 	return it, nil

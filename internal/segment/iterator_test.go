@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/cockroachdb/pebble/v2/sstable"
+
 	"github.com/spillway-db/spillway/internal/cell"
 	"github.com/spillway-db/spillway/internal/testutil"
 	"github.com/spillway-db/spillway/partition"
@@ -27,7 +29,11 @@ func awkwardPairs(random *rand.Rand, count, qualifierSize int) []pair {
 	pairs := make([]pair, count)
 	for i := range pairs {
 		table, row := testTable-1+cell.TableID(random.IntN(3)), awkwardRow(random)
-		pairs[i] = valueAt(table, row, strings.Repeat("q", qualifierSize), random.Int64N(50), noise(random, random.IntN(200)))
+		size := random.IntN(200)
+		if random.IntN(20) == 0 {
+			size += blockSize
+		}
+		pairs[i] = valueAt(table, row, strings.Repeat("q", qualifierSize), random.Int64N(50), noise(random, size))
 		if random.IntN(10) == 0 {
 			pairs[i] = rowTombstone(table, row)
 		}
@@ -55,6 +61,12 @@ func TestIteratorAgreesWithSortedSlice(t *testing.T) {
 			random, f := testutil.Rand(t), newFixture(t, Options{BlockCacheBytes: 4 << 20})
 			pairs := awkwardPairs(random, 4000, qualifierSize)
 			id := f.write(pairs).Segment
+			testutil.Must(t, f.with(t.Context(), id, func(opened *file) error {
+				if opened.cells.Attributes.Has(sstable.AttributeTwoLevelIndex) != (qualifierSize > 0) {
+					t.Error("the index is not as deep as intended")
+				}
+				return nil
+			}))
 			for round := range 600 {
 				segments := []partition.Segments{f.Library, f.Background()}[round%2]
 				rows := awkwardRange(random)
@@ -142,7 +154,7 @@ func TestLargestValue(t *testing.T) {
 	pairs := evenRows(random, 21, 100)
 	pairs[10].value = strings.Repeat(noise(random, 1<<20), 62)
 	id := f.write(pairs).Segment
-	f.expect(f, id, partition.Row(testTable, rowName(16)), pairs[8:9])
+	f.expect(f, id, partition.Row(testTable, rowName(18)), pairs[9:10])
 	f.expect(f, id, partition.Row(testTable, rowName(22)), pairs[11:12])
 	if read := f.store.bytesRead.Load(); read > 1<<20 {
 		t.Errorf("the large value's neighbours read %d bytes", read)

@@ -117,7 +117,7 @@ func (f *file) walkMarks(ctx context.Context, rows partition.Range, visit func(k
 func withIterator(
 	ctx context.Context, table *sstable.Reader, lower, upper []byte, use func(sstable.Iterator) error,
 ) error {
-	iterator, err := table.NewPointIter(ctx, sstable.IterOptions{Lower: lower, Upper: upper})
+	iterator, err := newIterator(ctx, table, sstable.IterOptions{Lower: lower, Upper: upper})
 	if err != nil {
 		return err
 	}

@@ -3,6 +3,7 @@ package segment
 import (
 	"context"
 	"errors"
+	"io/fs"
 
 	"github.com/spillway-db/spillway/partition"
 )
@@ -85,14 +86,19 @@ func (l *Library) open(ctx context.Context, r *reader) {
 	}
 }
 
-// failed explains a read's failure. Unless the caller merely gave up, the next read starts afresh
-// from the store, where the file may have been restored or remounted.
+// failed explains a read's failure. If the open file is at fault, the next read opens it afresh,
+// since it may have been restored or remounted. Through a remote outage the reader stays, to serve
+// the blocks that are cached.
 func (l *Library) failed(r *reader, err error) error {
-	if err = readError(r.id, err); err != nil && !isGivingUp(err) {
-		l.retire(r)
+	if err == nil {
+		return nil
 	}
+	err = readError(r.id, err)
 	if errors.Is(err, ErrDamaged) {
 		l.store.Forget(Name(r.id))
+	}
+	if errors.Is(err, ErrDamaged) || errors.Is(err, ErrMissing) || errors.As(err, new(*fs.PathError)) {
+		l.retire(r)
 	}
 	return err
 }
