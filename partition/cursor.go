@@ -27,11 +27,15 @@ type Cursor struct {
 	// spent says that the merger's first entry has been returned. Stepping past it waits for the
 	// next call, because the caller still holds its value.
 	spent bool
+	work  Work
 
 	reversed bool
 	// row is the prefix of the row that a reversed cursor is in.
 	row []byte
 }
+
+// Work is what a cursor has read, dead or alive.
+type Work struct{ Rows, Bytes int64 }
 
 // NewCursor fuses sources that are bounded to rows, and closes them when it is closed. A reversed
 // cursor takes rows from last to first, and each row's entries in the usual order.
@@ -57,6 +61,9 @@ func (c *Cursor) Next() *cell.Entry {
 
 // Err returns the failure that stopped the cursor, if one did.
 func (c *Cursor) Err() error { return c.merger.err }
+
+// Work returns what the cursor has read so far.
+func (c *Cursor) Work() Work { return c.work }
 
 // Close closes the sources.
 func (c *Cursor) Close() error {
@@ -168,6 +175,10 @@ func (c *Cursor) take() bool {
 	if c.dead.hides(&c.entry, first.source.Rank()) {
 		c.entry.Kind = cell.Hidden
 	}
+	if c.entry.Scope == cell.NewRow {
+		c.work.Rows++
+	}
+	c.work.Bytes += int64(len(first.key) + len(value))
 	c.spent = true
 	return true
 }
