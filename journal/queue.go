@@ -1,0 +1,111 @@
+package journal
+
+import (
+	"slices"
+	"sync"
+
+	"github.com/spillway-db/spillway/internal/notify"
+	"github.com/spillway-db/spillway/internal/raftgroup"
+)
+
+// maxGroupBytes is where a log entry stops taking more writes. One larger write has an entry to itself.
+const maxGroupBytes = 2 << 20
+
+// group is the writes that share a log entry, and so a sync.
+type group struct {
+	entry           []byte
+	writes, changes int
+	// footprint is what the writes will add to the live generation.
+	footprint int64
+
+	done   chan struct{}
+	result applied
+	err    error
+}
+
+// outcome waits for the group's entry and returns what became of one of its writes.
+func (g *group) outcome(place int) (Outcome, error) {
+	<-g.done
+	if g.err != nil {
+		return Outcome{}, g.err
+	}
+	return g.result.outcomes[place], nil
+}
+
+// queue gathers writes into groups while earlier groups commit. The journal's size bounds it, since
+// admission counts what is queued.
+type queue struct {
+	groupBytes int
+	ready      notify.Nudge
+
+	mu      sync.Mutex
+	waiting []*group
+	// footprint covers the groups that are waiting or being committed.
+	footprint int64
+	closed    bool
+}
+
+func newQueue(fullBytes int64) *queue {
+	return &queue{groupBytes: int(min(fullBytes/4, maxGroupBytes)), ready: notify.NewNudge()}
+}
+
+// add queues a write, unless the queue's footprint has reached room. It returns the write's group and
+// its place there, or no group.
+func (q *queue) add(write *Write, changes int, footprint, room int64) (*group, int, error) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.closed {
+		return nil, 0, raftgroup.ErrNotLeader
+	}
+	if q.footprint >= room {
+		return nil, 0, nil
+	}
+	size := len(write.Batch) + len(write.Result)
+	var open *group
+	if len(q.waiting) > 0 {
+		open = q.waiting[len(q.waiting)-1]
+	}
+	if open == nil || len(open.entry)+size > q.groupBytes || open.changes+changes > maxEntryChanges {
+		open = &group{entry: make([]byte, headerSize, headerSize+size+128), done: make(chan struct{})}
+		q.waiting = append(q.waiting, open)
+	}
+	open.entry = write.appendTo(open.entry)
+	open.writes++
+	open.changes += changes
+	open.footprint += footprint
+	q.footprint += footprint
+	q.ready.Send()
+	return open, open.writes - 1, nil
+}
+
+// take removes the oldest group, or returns nil.
+func (q *queue) take() *group {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if len(q.waiting) == 0 {
+		return nil
+	}
+	first := q.waiting[0]
+	if q.waiting = slices.Delete(q.waiting, 0, 1); len(q.waiting) > 0 {
+		q.ready.Send()
+	}
+	return first
+}
+
+func (q *queue) finish(g *group, result applied, err error) {
+	q.mu.Lock()
+	q.footprint -= g.footprint
+	q.mu.Unlock()
+	g.result, g.err = result, err
+	close(g.done)
+}
+
+// close fails the writes that were never proposed, and all later ones.
+func (q *queue) close() {
+	q.mu.Lock()
+	q.closed = true
+	q.mu.Unlock()
+	for g := q.take(); g != nil; g = q.take() {
+		q.finish(g, applied{}, raftgroup.ErrNotLeader)
+	}
+}

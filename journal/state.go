@@ -1,0 +1,150 @@
+package journal
+
+import (
+	"time"
+
+	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/metadata"
+	"github.com/spillway-db/spillway/partition"
+)
+
+// State is a journal at one log index. It never changes, and keeps its cells readable for as long as
+// it is held, even after they are released.
+//
+// Take a State before the partition that it is read with. The partition's view then holds all that
+// the journal had released.
+type State struct {
+	index, term uint64
+	sealed      []generation // oldest first
+	live        generation
+	spans       spans
+}
+
+// Index returns the index of the last entry applied.
+func (s *State) Index() uint64 { return s.index }
+
+// Term returns the term of the last entry applied.
+func (s *State) Term() uint64 { return s.term }
+
+// SealedThrough returns the index of the last seal, or zero if all sealed generations are released.
+func (s *State) SealedThrough() uint64 {
+	if len(s.sealed) == 0 {
+		return 0
+	}
+	return s.sealed[len(s.sealed)-1].through
+}
+
+func (s *State) generations(yield func(*generation) bool) {
+	for i := range s.sealed {
+		if !yield(&s.sealed[i]) {
+			return
+		}
+	}
+	yield(&s.live)
+}
+
+// Bytes returns the size of all generations.
+func (s *State) Bytes() int64 {
+	var total int64
+	for g := range s.generations {
+		total += g.bytes
+	}
+	return total
+}
+
+// Oldest returns when the earliest change still held was written, or zero if there is none.
+func (s *State) Oldest() time.Time {
+	var oldest time.Time
+	for g := range s.generations {
+		if written := time.UnixMilli(g.oldestMillis); g.bytes > 0 && (oldest.IsZero() || written.Before(oldest)) {
+			oldest = written
+		}
+	}
+	return oldest
+}
+
+// Holds reports whether a change logged at or before index has yet to be released for good.
+func (s *State) Holds(index uint64) bool {
+	for g := range s.generations {
+		if g.bytes > 0 && g.lowest <= lastVersion(index) {
+			return true
+		}
+	}
+	return false
+}
+
+// Accepts reports whether the journal takes writes to all the rows of batch.
+func (s *State) Accepts(table cell.TableID, batch cell.Batch) bool { return s.accepts(table, batch, 0) }
+
+func (s *State) accepts(table cell.TableID, batch cell.Batch, readAt uint64) bool {
+	for row := range batch.Rows {
+		held := s.spans.holding(table, row)
+		if held == nil || held.Fence != 0 || (readAt != 0 && held.Adopted > readAt) {
+			return false
+		}
+	}
+	return true
+}
+
+// Share is one partition's cells in a State.
+type Share struct {
+	state *State
+	rows  partition.Range
+	floor uint64
+	// Fenced says that a move is holding the partition's requests back.
+	Fenced bool
+}
+
+// Share returns the cells of p that are not in its view, and whether the journal has adopted p.
+func (s *State) Share(p *metadata.Partition) (Share, bool) {
+	held := s.spans.tenureOf(p.Range, p.Grant)
+	return Share{state: s, rows: p.Range, floor: max(p.Floor, held.adopted), Fenced: held.fenced}, held.held
+}
+
+// concerns reports whether g can hold changes above the floor and no later than through.
+func (s Share) concerns(g *generation, through uint64) bool {
+	return (g.through == 0 || g.through > s.floor) && g.lowest <= lastVersion(through)
+}
+
+// Sources appends the sources that read the share's cells in rows, as they stood at index through.
+func (s Share) Sources(dst []partition.Source, rows partition.Range, through uint64) []partition.Source {
+	visible := &window{floor: lastVersion(s.floor), ceiling: lastVersion(min(through, s.state.index))}
+	visible.lower, visible.upper = rows.Bounds()
+	for g := range s.state.generations {
+		if !s.concerns(g, through) {
+			continue
+		}
+		for _, slab := range g.slabs {
+			dst = append(dst, &source{window: visible, at: slab.NewIterator()})
+		}
+	}
+	return dst
+}
+
+// Measure sizes the share's changes up to index through, overwritten ones included, and returns when
+// the first was written.
+func (s Share) Measure(through uint64) (stats partition.Stats, oldest time.Time, err error) {
+	var entry cell.Entry
+	for g := range s.state.generations {
+		if !s.concerns(g, through) {
+			continue
+		}
+		for c := range g.changes([]Floor{{s.rows, s.floor}}, through) {
+			if err := entry.Parse(c.key, c.value); err != nil {
+				return partition.Stats{}, time.Time{}, err
+			}
+			one := partition.Stats{Bytes: int64(len(c.key) + len(c.value)), Tombstones: 1}
+			if entry.Kind == cell.Value {
+				one.Values, one.Tombstones, one.Oldest, one.Newest = 1, 0, entry.Timestamp, entry.Timestamp
+			}
+			if entry.Scope == cell.NewRow {
+				one.Rows = 1
+			}
+			stats = stats.Add(one)
+			if oldest.IsZero() || c.millis < oldest.UnixMilli() {
+				oldest = time.UnixMilli(c.millis)
+			}
+		}
+	}
+	return stats, oldest, nil
+}
