@@ -1,0 +1,108 @@
+package overflow
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/spillway-db/spillway/internal/notify"
+	"github.com/spillway-db/spillway/internal/raftgroup"
+	"github.com/spillway-db/spillway/metadata"
+)
+
+// tidyEvery is how soon an abandoned attempt is aborted.
+const tidyEvery = time.Second
+
+// Reconcile makes the journal accept writes for exactly the ranges that the index gives its service.
+func (m *Manager) Reconcile() error {
+	m.reconciling.Lock()
+	defer m.reconciling.Unlock()
+	// The journal is read first, so that the index has the attempt behind each of its fences.
+	state := m.env.Journal.State()
+	change := state.Reconcile(m.env.Index.State(), m.env.Service)
+	if change.Empty() {
+		return nil
+	}
+	return m.env.Journal.Own(change)
+}
+
+// followIndex adopts, drops and unfences ranges as soon as the index calls for it.
+func (m *Manager) followIndex(ctx context.Context) {
+	for {
+		changed, reshaped := m.env.Index.Changed(), m.env.Journal.Reshaped()
+		var retry <-chan time.Time
+		if err := m.Reconcile(); err != nil {
+			m.complain(ctx, "could not reconcile the journal with the metadata index", err)
+			retry = time.After(50 * time.Millisecond)
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-changed:
+		case <-reshaped:
+		case <-retry:
+		}
+	}
+}
+
+// tidy aborts the attempts that no task is running, and keeps the service's flush time current.
+func (m *Manager) tidy(ctx context.Context) {
+	for notify.Wait(ctx, nil, tidyEvery) == nil {
+		for _, id := range m.abandoned() {
+			abort := &metadata.Abort{Attempt: id, Failure: "its task lost touch with the metadata index"}
+			_, err := m.env.Index.Propose(ctx, metadata.Command{Abort: abort})
+			m.complain(ctx, "could not abort an attempt", err)
+		}
+		m.complain(ctx, "could not record how fresh the segments are", m.markFlushed(ctx, m.config.MaxAge/4))
+	}
+}
+
+// abandoned returns the service's attempts whose Begin, Commit or Abort went unanswered.
+func (m *Manager) abandoned() []metadata.AttemptID {
+	index := m.env.Index.State()
+	if group, _ := index.Group(m.env.Service); group.Term != m.env.Journal.Term() {
+		return nil
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	var abandoned []metadata.AttemptID
+	for attempt := range index.Attempts {
+		if attempt.Service == m.env.Service && !slices.ContainsFunc(m.running, func(r *run) bool {
+			return r.beginning || slices.Contains(r.attempts, attempt.ID)
+		}) {
+			abandoned = append(abandoned, attempt.ID)
+		}
+	}
+	return abandoned
+}
+
+// markFlushed records the time before which every acknowledged write is in segments, if that has
+// advanced by more than step.
+func (m *Manager) markFlushed(ctx context.Context, step time.Duration) error {
+	through := time.Now()
+	if oldest := m.env.Journal.State().Oldest(); !oldest.IsZero() && oldest.Before(through) {
+		through = oldest
+	}
+	service := m.env.Index.State().Service(m.env.Service)
+	if service == nil || through.Sub(service.Flushed) <= step {
+		return nil
+	}
+	if err := m.env.Journal.Confirm(ctx); err != nil {
+		return err
+	}
+	_, err := m.env.Index.Propose(ctx, metadata.Command{MarkFlushed: &metadata.MarkFlushed{Service: m.env.Service, Through: through}})
+	return err
+}
+
+// complain logs an error, quietly if it only means that the term is ending or that a race was lost.
+func (m *Manager) complain(ctx context.Context, what string, err error) {
+	switch {
+	case err == nil:
+	case ctx.Err() != nil, errors.Is(err, raftgroup.ErrNotLeader), errors.Is(err, raftgroup.ErrUnknown),
+		errors.Is(err, metadata.ErrConflict), errors.Is(err, errOvertaken):
+		m.env.Logger.Debug(what, "error", err)
+	default:
+		m.env.Logger.Warn(what, "error", err)
+	}
+}

@@ -1,0 +1,76 @@
+package overflow
+
+import (
+	"context"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/metadata"
+	"github.com/spillway-db/spillway/partition"
+)
+
+// systemValueLife is how long a row's bookkeeping, such as an idempotency token, is kept at least.
+const systemValueLife = 15 * time.Minute
+
+// merge rewrites adjacent layers as one. It needs no lane: builds only prepend, and its claim keeps
+// every other task away.
+func (r *run) merge(ctx context.Context) error {
+	return r.transact(ctx, r.claiming(1), func(open attempt) error {
+		p, err := r.current(0)
+		if err != nil {
+			return err
+		}
+		inputs, table := r.task.Layers, r.env.Index.State().Table(p.Range.Table)
+		last := slices.IndexFunc(p.View, func(layer partition.Layer) bool { return slices.Equal(layer, inputs[len(inputs)-1]) })
+		if last < 0 || table == nil {
+			return errOvertaken
+		}
+		sieve := sieve{table: table, now: time.Now().UnixMicro(), bottom: !inputs.Overlaps(p.View[last+1:])}
+		cursor := partition.NewCursor(inputs.Sources(ctx, r.env.Segments.Background(), p.Range), p.Range, false)
+		layers, size, err := r.writeSegment(ctx, open.segment, sieve.keeps, cursor)
+		if err != nil {
+			return err
+		}
+		return r.commit(ctx, open, size, metadata.Commit{Merge: &metadata.Merged{Inputs: inputs, Output: layers[0]}})
+	})
+}
+
+// sieve decides what a merge keeps. It must see every entry, in order.
+type sieve struct {
+	table *metadata.Table
+	now   int64
+	// bottom says that no older layer overlaps the inputs. Only then can tombstones go, and only then
+	// expired values, which might be covering older values of the same timestamp.
+	bottom bool
+
+	family *metadata.Family
+	// newer counts the column's values so far.
+	newer int
+}
+
+func (s *sieve) keeps(entry *cell.Entry) bool {
+	if entry.Scope >= cell.NewFamily {
+		s.family = s.table.Family(entry.Family)
+	}
+	if entry.Scope >= cell.NewColumn {
+		s.newer = 0
+	}
+	dropped := s.family == nil && entry.Family != cell.SystemFamily && entry.Family <= s.table.LastFamily
+	switch {
+	case entry.Kind == cell.Hidden || dropped:
+		return false
+	case !s.bottom:
+		return true
+	case entry.Kind != cell.Value:
+		return false
+	}
+	const longest = math.MaxInt64 / int64(time.Microsecond)
+	age := time.Duration(max(s.now-entry.Timestamp, -longest)) * time.Microsecond
+	if entry.Family == cell.SystemFamily {
+		return age <= systemValueLife
+	}
+	s.newer++
+	return s.family == nil || !s.family.GC.Expires(s.newer-1, age)
+}
