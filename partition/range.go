@@ -24,6 +24,18 @@ func Row(table cell.TableID, row string) Range {
 	return Range{Table: table, Start: row, End: row + "\x00"}
 }
 
+// Prefix returns the range of the rows that start with prefix.
+func Prefix(table cell.TableID, prefix string) Range {
+	end := []byte(prefix)
+	for len(end) > 0 && end[len(end)-1] == 0xff {
+		end = end[:len(end)-1]
+	}
+	if len(end) > 0 {
+		end[len(end)-1]++
+	}
+	return Range{Table: table, Start: prefix, End: string(end)}
+}
+
 // IsRow reports whether the range holds a single row.
 func (r Range) IsRow() bool {
 	return len(r.End) == len(r.Start)+1 && r.End[len(r.Start)] == 0 && r.End[:len(r.Start)] == r.Start

@@ -14,6 +14,7 @@ import (
 
 	"github.com/spillway-db/spillway/internal/cell"
 	"github.com/spillway-db/spillway/metadata"
+	"github.com/spillway-db/spillway/partition"
 )
 
 // maxInitialSplits bounds the size of one change to the metadata index.
@@ -256,19 +257,9 @@ func (a *tableAdmin) DropRowRange(ctx context.Context, request *adminpb.DropRowR
 		if size := len(target.RowKeyPrefix); size == 0 || size > cell.MaxRowKeySize {
 			return nil, invalid("the row key prefix has %d bytes; it must have from 1 to %d", size, cell.MaxRowKeySize)
 		}
-		rows.Start, rows.End = string(target.RowKeyPrefix), prefixEnd(target.RowKeyPrefix)
+		rows = partition.Prefix(table.ID, string(target.RowKeyPrefix))
 	default:
 		return nil, invalid("the request needs a row key prefix, or delete_all_data_from_table")
 	}
 	return &emptypb.Empty{}, a.status(a.Router.DropRange(ctx, rows))
-}
-
-// prefixEnd returns the least key beyond all that start with prefix, or "" if there is none.
-func prefixEnd(prefix []byte) string {
-	for last := len(prefix) - 1; last >= 0; last-- {
-		if prefix[last] != 0xff {
-			return string(append(prefix[:last:last], prefix[last]+1))
-		}
-	}
-	return ""
 }
