@@ -11,13 +11,7 @@ import (
 // the service that has the fewest. It prefers Eligible services, and returns nil if none is usable.
 // A nil usable accepts all.
 func Place(state *metadata.State, usable func(metadata.ServiceID) bool, n int) []metadata.ServiceID {
-	return deal(state, usable, n, func(id metadata.ServiceID) float64 {
-		owned := 0
-		for range state.Owned(id) {
-			owned++
-		}
-		return float64(owned)
-	})
+	return deal(state, usable, n, func(id metadata.ServiceID) float64 { return float64(state.Holdings(id).Partitions) })
 }
 
 // Place is like the function Place, but leaves out the services that the balancer avoids, and starts

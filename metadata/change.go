@@ -48,6 +48,8 @@ func (s *State) indexTable(before, after *Table) {
 
 // indexPartition relies on a partition's range being fixed for as long as its id lives.
 func (s *State) indexPartition(before, after *Partition) {
+	s.tally(before, -1)
+	s.tally(after, +1)
 	if before != nil && (after == nil || after.Owner != before.Owner) {
 		s.byOwner.Delete(place{owner: before.Owner, table: before.Range.Table, start: before.Range.Start})
 	}
@@ -59,6 +61,20 @@ func (s *State) indexPartition(before, after *Partition) {
 	s.byKey.Set(at)
 	at.owner = after.Owner
 	s.byOwner.Set(at)
+}
+
+func (s *State) tally(p *Partition, sign int) {
+	if p == nil {
+		return
+	}
+	held := s.Holdings(p.Owner)
+	held.Partitions += sign
+	held.Bytes += int64(sign) * p.View.Stats().Bytes
+	if held.Partitions == 0 {
+		s.holdings.Delete(p.Owner)
+		return
+	}
+	s.holdings.Set(p.Owner, held)
 }
 
 func (s *State) indexSegment(before, after *Segment) {

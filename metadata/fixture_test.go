@@ -154,6 +154,7 @@ func dump(s *State) []byte {
 		out = append(out, codec.Marshal(slices.Collect(s.Partitions(table.Range())))...)
 	}
 	for service := range s.Services {
+		out = fmt.Append(out, s.Holdings(service.ID))
 		out = append(out, codec.Marshal(slices.Collect(s.Owned(service.ID)))...)
 	}
 	return append(out, codec.Marshal(slices.Collect(s.RetiredSegments))...)

@@ -48,6 +48,7 @@ type State struct {
 	retired      *btree.Map[partition.SegmentID, *Segment]
 	byKey        *btree.BTreeG[place]
 	byOwner      *btree.BTreeG[place]
+	holdings     *btree.Map[ServiceID, Holdings]
 }
 
 // place orders partitions by key, or by owner and then key.
@@ -84,6 +85,7 @@ func NewState() *State {
 		retired:      btree.NewMap[partition.SegmentID, *Segment](treeDegree),
 		byKey:        newPlaces(),
 		byOwner:      newPlaces(),
+		holdings:     btree.NewMap[ServiceID, Holdings](treeDegree),
 	}
 }
 
@@ -105,6 +107,7 @@ func (s *State) Snapshot() *State {
 		retired:      s.retired.Copy(),
 		byKey:        s.byKey.Copy(),
 		byOwner:      s.byOwner.Copy(),
+		holdings:     s.holdings.Copy(),
 	}
 }
 
@@ -266,6 +269,18 @@ func (s *State) Owned(owner ServiceID) iter.Seq[*Partition] {
 			return at.owner == owner && yield(at.partition)
 		})
 	}
+}
+
+// Holdings totals the partitions of a data service and their stored bytes.
+type Holdings struct {
+	Partitions int
+	Bytes      int64
+}
+
+// Holdings returns what a data service owns, without visiting its partitions.
+func (s *State) Holdings(owner ServiceID) Holdings {
+	held, _ := s.holdings.Get(owner)
+	return held
 }
 
 // Attempt looks up an attempt that has not ended.

@@ -155,6 +155,11 @@ func TestRandomWalk(t *testing.T) {
 				t.Fatalf("after %d steps, the mirror or the restored index differs from the source", step)
 			}
 			snapshots[w.Snapshot()] = want
+			var held Holdings
+			for p := range w.Owned(w.a) {
+				held = Holdings{held.Partitions + 1, held.Bytes + p.View.Stats().Bytes}
+			}
+			expect(t, "the holdings", w.Holdings(w.a), held)
 		}
 	}
 	if slices.ContainsFunc(actions, untried) {

@@ -39,17 +39,30 @@ func Summarize(snapshot Snapshot) loadbalancer.Report {
 	if service := snapshot.Index.Service(snapshot.Service); service != nil {
 		report.Node = cmp.Or(service.Group.Leader, service.Home)
 	}
-	for p := range snapshot.Index.Owned(snapshot.Service) {
-		report.Partitions++
-		report.Bytes += storedBytes(p)
-		if activity, active := snapshot.Activity[p.ID]; active {
-			report.Load = report.Load.Add(activity.Load)
-			if !divisible(p, &activity) {
-				report.Indivisible = max(report.Indivisible, activity.Load.Cost())
-			}
+	held := snapshot.Index.Holdings(snapshot.Service)
+	report.Partitions, report.Bytes = held.Partitions, held.Bytes
+	for _, p := range activePartitions(snapshot) {
+		activity := snapshot.Activity[p.ID]
+		report.Load = report.Load.Add(activity.Load)
+		if !divisible(p, &activity) {
+			report.Indivisible = max(report.Indivisible, activity.Load.Cost())
 		}
 	}
 	return report
+}
+
+// activePartitions returns the service's partitions that have Activity, in key order.
+func activePartitions(snapshot Snapshot) []*metadata.Partition {
+	active := make([]*metadata.Partition, 0, len(snapshot.Activity))
+	for id := range snapshot.Activity {
+		if p := snapshot.Index.Partition(id); p != nil && p.Owner == snapshot.Service {
+			active = append(active, p)
+		}
+	}
+	slices.SortFunc(active, func(a, b *metadata.Partition) int {
+		return cmp.Or(cmp.Compare(a.Range.Table, b.Range.Table), cmp.Compare(a.Range.Start, b.Range.Start))
+	})
+	return active
 }
 
 // planner is the working state of one plan.
@@ -98,7 +111,12 @@ func newPlanner(snapshot Snapshot, config Config) *planner {
 			}
 		}
 	}
-	partitions := slices.Collect(pl.Index.Owned(pl.Service))
+	var partitions []*metadata.Partition
+	if pl.ActiveOnly && !pl.leaving() && (pl.Advice.Goal != loadbalancer.EvenBytes || pl.spent()) {
+		partitions = activePartitions(snapshot)
+	} else {
+		partitions = slices.AppendSeq(make([]*metadata.Partition, 0, pl.Index.Holdings(pl.Service).Partitions), pl.Index.Owned(pl.Service))
+	}
 	all, activities := make([]owned, len(partitions)), make([]Activity, 0, len(pl.Activity))
 	pl.owned = make([]*owned, len(all))
 	for i, p := range partitions {

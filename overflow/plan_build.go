@@ -27,7 +27,7 @@ func (pl *planner) planBuild() {
 			task.Partitions, bytes = append(task.Partitions, p.Partition), bytes+p.Sealed.Bytes
 		}
 	}
-	task.Reason = phrase("the sealed journal holds %v for %v of %v partitions", asBytes(bytes), asCount(len(task.Partitions)), asCount(len(pl.owned)))
+	task.Reason = phrase("the sealed journal holds %v for %v of %v partitions", asBytes(bytes), asCount(len(task.Partitions)), asCount(pl.Index.Holdings(pl.Service).Partitions))
 	if len(carried) > 0 {
 		task.Reason += phrase("; %v for %v more is carried forward", asBytes(carriedBytes), asCount(len(carried)))
 	}

@@ -50,6 +50,8 @@ func (pl *planner) join(p *owned) *Task {
 		return &Task{Action: metadata.Join, Reason: phrase("the siblings hold only %v together, of %v", asBytes(together), asBytes(pl.config.PartitionSize))}
 	}
 	switch {
+	case right.Owner == pl.Service:
+		return pl.no("its right sibling is idle, and was passed over")
 	case p.cost > quiet/4 && !ended:
 		return pl.no("it serves %v, and only those under %v move to join a sibling", asRate(p.cost), asRate(quiet/4))
 	case pl.Index.BalancerPaused:

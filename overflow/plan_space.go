@@ -79,7 +79,8 @@ func (pl *planner) weigh(p *owned) waste {
 		layer := p.View[i]
 		stats, rows := layer.Stats(), extent(layer)
 		bytes := float64(stats.Bytes)
-		pinned, merged := pl.weighSegments(&w, layer)
+		bottom := i == len(p.View)-1 || !rows.Overlaps(below)
+		pinned, merged := pl.weighSegments(&w, layer, bottom)
 		if w.pinned += pinned; pinned > w.worstRatio*max(1, bytes) {
 			w.worst, w.worstRatio = i, pinned/max(1, bytes)
 		}
@@ -113,7 +114,7 @@ const tombstoneBytes = 16
 
 // weighSegments adds what has expired in a layer to w. It returns the layer's share of the dead bytes
 // in its segments, and whether merges wrote them all.
-func (pl *planner) weighSegments(w *waste, layer partition.Layer) (pinned float64, merged bool) {
+func (pl *planner) weighSegments(w *waste, layer partition.Layer, bottom bool) (pinned float64, merged bool) {
 	merged = true
 	for i := range layer {
 		slice := &layer[i]
@@ -127,7 +128,8 @@ func (pl *planner) weighSegments(w *waste, layer partition.Layer) (pinned float6
 		}
 		w.outdated = w.outdated || (pl.table != nil && segment.Written < pl.table.Pruned)
 		if len(pl.ages) > 0 && slice.Stats.Values > 0 {
-			pl.weighExpiry(w, slice.Stats, segment)
+			// A merge applies GC rules only when nothing lies under its output.
+			pl.weighExpiry(w, slice.Stats, segment, bottom && segment.Merged)
 		}
 	}
 	return pinned, merged
@@ -136,11 +138,11 @@ func (pl *planner) weighSegments(w *waste, layer partition.Layer) (pinned float6
 // weighExpiry counts the values that have passed a rule's age since a merge last looked at them,
 // taking timestamps to be spread evenly. What that merge kept, in a family without the rule or for
 // the sake of its versions, is thus not counted again.
-func (pl *planner) weighExpiry(w *waste, stats partition.Stats, segment *metadata.Segment) {
+func (pl *planner) weighExpiry(w *waste, stats partition.Stats, segment *metadata.Segment, swept bool) {
 	var most float64
 	for _, age := range pl.ages {
 		from, cutoff := stats.Oldest, pl.Now.Add(-age).UnixMicro()
-		if segment.Merged {
+		if swept {
 			from = max(from, segment.Written-age.Microseconds())
 		}
 		// The pause keeps a short rule from having a partition rewritten over and over.

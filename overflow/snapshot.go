@@ -19,6 +19,9 @@ type Snapshot struct {
 	Flush bool
 	// Activity describes the service's partitions. One that is absent is idle.
 	Activity map[metadata.PartitionID]Activity
+	// ActiveOnly lets the plan pass over idle partitions, unless some must be moved. They change so
+	// seldom that a caller with very many need not offer them every time.
+	ActiveOnly bool
 	// Running are the tasks that have been started and have not ended.
 	Running []Task
 	// Advice is the balancer's latest word, or zero if there is no balancer.
