@@ -19,8 +19,6 @@ const (
 	maxLegBytes = 1 << 20
 	// shunFor is how long a scan avoids a scan server that failed it. Gossip takes a while to notice.
 	shunFor = 10 * time.Second
-	// busyPatience is how long a scan goes on looking for a server that is not busy.
-	busyPatience = 30 * time.Second
 )
 
 // Leg is the part of a scan that one server is asked for.
@@ -57,8 +55,9 @@ type Scan struct {
 	// Request shrinks to what is left as the scan goes on.
 	Request     scan.Request
 	Consistency scan.Consistency
-	// Dispatch is needed for eventual scans.
+	// Dispatch and Table, the table's name, are needed for eventual scans.
 	Dispatch Dispatcher
+	Table    string
 	// Sink gets a Last batch for each partition, and a Reset for each row that is cut off.
 	Sink scan.Sink
 
@@ -71,9 +70,8 @@ type Scan struct {
 	// fatal is a failure that no other try would cure.
 	fatal error
 
-	busy      int
-	busySince time.Time
-	shunned   map[string]time.Time
+	busy    int
+	shunned map[string]time.Time
 }
 
 // Run runs the scan on the caller's goroutine.
@@ -95,7 +93,9 @@ func (s *Scan) try(ctx context.Context, within partition.Range, owner Scanner) e
 	s.span, s.advanced = leg.Rows.Span(), false
 	server := Server{Scanner: owner}
 	if s.Consistency.Eventual {
-		server = s.dispatch(within, server, leg)
+		if server, s.fatal = s.dispatch(within, server, leg); s.fatal != nil {
+			return nil //nolint:nilerr // Run returns s.fatal.
+		}
 	}
 	err := server.Scan(ctx, leg, s)
 	if s.advanced {
@@ -111,17 +111,24 @@ func (s *Scan) try(ctx context.Context, within partition.Range, owner Scanner) e
 }
 
 // dispatch picks a scan server, or else falls back on the owner.
-func (s *Scan) dispatch(within partition.Range, owner Server, leg *Leg) Server {
+func (s *Scan) dispatch(within partition.Range, owner Server, leg *Leg) (Server, error) {
 	s.began = time.Now()
 	servers := slices.DeleteFunc(s.Federation.ScanServers(s.Consistency.Group), func(server Server) bool {
 		return s.began.Before(s.shunned[server.Name])
 	})
 	if len(servers) == 0 {
-		return owner
+		return owner, nil
 	}
-	chosen, busyTimeout := s.Dispatch(within, servers, s.busy)
+	attempt := Attempt{Table: s.Table, Rows: within, Busy: s.busy}
+	for _, server := range servers {
+		attempt.Servers = append(attempt.Servers, server.Name)
+	}
+	chosen, busyTimeout := s.Dispatch(attempt)
+	if chosen < 0 || chosen >= len(servers) {
+		return Server{}, status.Errorf(codes.InvalidArgument, "the dispatcher chose server %d of %d", chosen, len(servers))
+	}
 	leg.Consistency, leg.BusyTimeout = s.Consistency, busyTimeout
-	return servers[chosen]
+	return servers[chosen], nil
 }
 
 func (s *Scan) recover(ctx context.Context, server Server, err error) error {
@@ -129,12 +136,7 @@ func (s *Scan) recover(ctx context.Context, server Server, err error) error {
 	case ctx.Err() != nil:
 		s.fatal = status.FromContextError(ctx.Err()).Err()
 	case code == codes.ResourceExhausted:
-		if s.busy++; s.busy == 1 {
-			s.busySince = time.Now()
-		}
-		if time.Since(s.busySince) > busyPatience {
-			s.fatal = err
-		}
+		s.busy++
 	case code == codes.Unavailable || code == codes.Canceled:
 		if s.shunned == nil {
 			s.shunned = make(map[string]time.Time)

@@ -668,6 +668,94 @@ func (x *LocateResponse) GetScanServers() []*Endpoint {
 	return nil
 }
 
+type IdentifyRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *IdentifyRequest) Reset() {
+	*x = IdentifyRequest{}
+	mi := &file_spillway_wire_scan_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *IdentifyRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*IdentifyRequest) ProtoMessage() {}
+
+func (x *IdentifyRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_scan_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use IdentifyRequest.ProtoReflect.Descriptor instead.
+func (*IdentifyRequest) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_scan_proto_rawDescGZIP(), []int{8}
+}
+
+type IdentifyResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Federation    string                 `protobuf:"bytes,1,opt,name=federation,proto3" json:"federation,omitempty"`
+	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *IdentifyResponse) Reset() {
+	*x = IdentifyResponse{}
+	mi := &file_spillway_wire_scan_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *IdentifyResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*IdentifyResponse) ProtoMessage() {}
+
+func (x *IdentifyResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_scan_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use IdentifyResponse.ProtoReflect.Descriptor instead.
+func (*IdentifyResponse) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_scan_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *IdentifyResponse) GetFederation() string {
+	if x != nil {
+		return x.Federation
+	}
+	return ""
+}
+
+func (x *IdentifyResponse) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
 type ListScansRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Asks about this node alone.
@@ -678,7 +766,7 @@ type ListScansRequest struct {
 
 func (x *ListScansRequest) Reset() {
 	*x = ListScansRequest{}
-	mi := &file_spillway_wire_scan_proto_msgTypes[8]
+	mi := &file_spillway_wire_scan_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -690,7 +778,7 @@ func (x *ListScansRequest) String() string {
 func (*ListScansRequest) ProtoMessage() {}
 
 func (x *ListScansRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_scan_proto_msgTypes[8]
+	mi := &file_spillway_wire_scan_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -703,7 +791,7 @@ func (x *ListScansRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListScansRequest.ProtoReflect.Descriptor instead.
 func (*ListScansRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_scan_proto_rawDescGZIP(), []int{8}
+	return file_spillway_wire_scan_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ListScansRequest) GetLocal() bool {
@@ -730,7 +818,7 @@ type RunningScan struct {
 
 func (x *RunningScan) Reset() {
 	*x = RunningScan{}
-	mi := &file_spillway_wire_scan_proto_msgTypes[9]
+	mi := &file_spillway_wire_scan_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -742,7 +830,7 @@ func (x *RunningScan) String() string {
 func (*RunningScan) ProtoMessage() {}
 
 func (x *RunningScan) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_scan_proto_msgTypes[9]
+	mi := &file_spillway_wire_scan_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -755,7 +843,7 @@ func (x *RunningScan) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RunningScan.ProtoReflect.Descriptor instead.
 func (*RunningScan) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_scan_proto_rawDescGZIP(), []int{9}
+	return file_spillway_wire_scan_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *RunningScan) GetId() uint64 {
@@ -832,7 +920,7 @@ type ListScansResponse struct {
 
 func (x *ListScansResponse) Reset() {
 	*x = ListScansResponse{}
-	mi := &file_spillway_wire_scan_proto_msgTypes[10]
+	mi := &file_spillway_wire_scan_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -844,7 +932,7 @@ func (x *ListScansResponse) String() string {
 func (*ListScansResponse) ProtoMessage() {}
 
 func (x *ListScansResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_scan_proto_msgTypes[10]
+	mi := &file_spillway_wire_scan_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -857,7 +945,7 @@ func (x *ListScansResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListScansResponse.ProtoReflect.Descriptor instead.
 func (*ListScansResponse) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_scan_proto_rawDescGZIP(), []int{10}
+	return file_spillway_wire_scan_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *ListScansResponse) GetScans() []*RunningScan {
@@ -884,7 +972,7 @@ type CancelScanRequest struct {
 
 func (x *CancelScanRequest) Reset() {
 	*x = CancelScanRequest{}
-	mi := &file_spillway_wire_scan_proto_msgTypes[11]
+	mi := &file_spillway_wire_scan_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -896,7 +984,7 @@ func (x *CancelScanRequest) String() string {
 func (*CancelScanRequest) ProtoMessage() {}
 
 func (x *CancelScanRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_scan_proto_msgTypes[11]
+	mi := &file_spillway_wire_scan_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -909,7 +997,7 @@ func (x *CancelScanRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CancelScanRequest.ProtoReflect.Descriptor instead.
 func (*CancelScanRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_scan_proto_rawDescGZIP(), []int{11}
+	return file_spillway_wire_scan_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *CancelScanRequest) GetId() uint64 {
@@ -936,7 +1024,7 @@ type CancelScanResponse struct {
 
 func (x *CancelScanResponse) Reset() {
 	*x = CancelScanResponse{}
-	mi := &file_spillway_wire_scan_proto_msgTypes[12]
+	mi := &file_spillway_wire_scan_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -948,7 +1036,7 @@ func (x *CancelScanResponse) String() string {
 func (*CancelScanResponse) ProtoMessage() {}
 
 func (x *CancelScanResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_scan_proto_msgTypes[12]
+	mi := &file_spillway_wire_scan_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -961,7 +1049,7 @@ func (x *CancelScanResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CancelScanResponse.ProtoReflect.Descriptor instead.
 func (*CancelScanResponse) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_scan_proto_rawDescGZIP(), []int{12}
+	return file_spillway_wire_scan_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *CancelScanResponse) GetFound() bool {
@@ -1044,7 +1132,13 @@ const file_spillway_wire_scan_proto_rawDesc = "" +
 	"\n" +
 	"partitions\x18\x06 \x03(\v2\x1d.spillway.wire.PartitionPlaceR\n" +
 	"partitions\x12:\n" +
-	"\fscan_servers\x18\a \x03(\v2\x17.spillway.wire.EndpointR\vscanServers\"(\n" +
+	"\fscan_servers\x18\a \x03(\v2\x17.spillway.wire.EndpointR\vscanServers\"\x11\n" +
+	"\x0fIdentifyRequest\"F\n" +
+	"\x10IdentifyResponse\x12\x1e\n" +
+	"\n" +
+	"federation\x18\x01 \x01(\tR\n" +
+	"federation\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\"(\n" +
 	"\x10ListScansRequest\x12\x14\n" +
 	"\x05local\x18\x01 \x01(\bR\x05local\"\x92\x02\n" +
 	"\vRunningScan\x12\x0e\n" +
@@ -1065,10 +1159,11 @@ const file_spillway_wire_scan_proto_rawDesc = "" +
 	"\x05local\x18\x02 \x01(\bR\x05local\"B\n" +
 	"\x12CancelScanResponse\x12\x14\n" +
 	"\x05found\x18\x01 \x01(\bR\x05found\x12\x16\n" +
-	"\x06silent\x18\x02 \x03(\tR\x06silent2\xb1\x02\n" +
+	"\x06silent\x18\x02 \x03(\tR\x06silent2\xfe\x02\n" +
 	"\x05Scans\x12>\n" +
 	"\x04Scan\x12\x1a.spillway.wire.ScanRequest\x1a\x18.spillway.wire.ScanBatch0\x01\x12E\n" +
-	"\x06Locate\x12\x1c.spillway.wire.LocateRequest\x1a\x1d.spillway.wire.LocateResponse\x12N\n" +
+	"\x06Locate\x12\x1c.spillway.wire.LocateRequest\x1a\x1d.spillway.wire.LocateResponse\x12K\n" +
+	"\bIdentify\x12\x1e.spillway.wire.IdentifyRequest\x1a\x1f.spillway.wire.IdentifyResponse\x12N\n" +
 	"\tListScans\x12\x1f.spillway.wire.ListScansRequest\x1a .spillway.wire.ListScansResponse\x12Q\n" +
 	"\n" +
 	"CancelScan\x12 .spillway.wire.CancelScanRequest\x1a!.spillway.wire.CancelScanResponseB/Z-github.com/spillway-db/spillway/internal/wireb\x06proto3"
@@ -1085,7 +1180,7 @@ func file_spillway_wire_scan_proto_rawDescGZIP() []byte {
 	return file_spillway_wire_scan_proto_rawDescData
 }
 
-var file_spillway_wire_scan_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_spillway_wire_scan_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_spillway_wire_scan_proto_goTypes = []any{
 	(*RowSpan)(nil),            // 0: spillway.wire.RowSpan
 	(*ScanRequest)(nil),        // 1: spillway.wire.ScanRequest
@@ -1095,11 +1190,13 @@ var file_spillway_wire_scan_proto_goTypes = []any{
 	(*Endpoint)(nil),           // 5: spillway.wire.Endpoint
 	(*PartitionPlace)(nil),     // 6: spillway.wire.PartitionPlace
 	(*LocateResponse)(nil),     // 7: spillway.wire.LocateResponse
-	(*ListScansRequest)(nil),   // 8: spillway.wire.ListScansRequest
-	(*RunningScan)(nil),        // 9: spillway.wire.RunningScan
-	(*ListScansResponse)(nil),  // 10: spillway.wire.ListScansResponse
-	(*CancelScanRequest)(nil),  // 11: spillway.wire.CancelScanRequest
-	(*CancelScanResponse)(nil), // 12: spillway.wire.CancelScanResponse
+	(*IdentifyRequest)(nil),    // 8: spillway.wire.IdentifyRequest
+	(*IdentifyResponse)(nil),   // 9: spillway.wire.IdentifyResponse
+	(*ListScansRequest)(nil),   // 10: spillway.wire.ListScansRequest
+	(*RunningScan)(nil),        // 11: spillway.wire.RunningScan
+	(*ListScansResponse)(nil),  // 12: spillway.wire.ListScansResponse
+	(*CancelScanRequest)(nil),  // 13: spillway.wire.CancelScanRequest
+	(*CancelScanResponse)(nil), // 14: spillway.wire.CancelScanResponse
 }
 var file_spillway_wire_scan_proto_depIdxs = []int32{
 	0,  // 0: spillway.wire.ScanRequest.rows:type_name -> spillway.wire.RowSpan
@@ -1112,17 +1209,19 @@ var file_spillway_wire_scan_proto_depIdxs = []int32{
 	5,  // 7: spillway.wire.LocateResponse.scan_servers:type_name -> spillway.wire.Endpoint
 	0,  // 8: spillway.wire.RunningScan.partition:type_name -> spillway.wire.RowSpan
 	2,  // 9: spillway.wire.RunningScan.stats:type_name -> spillway.wire.ScanStats
-	9,  // 10: spillway.wire.ListScansResponse.scans:type_name -> spillway.wire.RunningScan
+	11, // 10: spillway.wire.ListScansResponse.scans:type_name -> spillway.wire.RunningScan
 	1,  // 11: spillway.wire.Scans.Scan:input_type -> spillway.wire.ScanRequest
 	4,  // 12: spillway.wire.Scans.Locate:input_type -> spillway.wire.LocateRequest
-	8,  // 13: spillway.wire.Scans.ListScans:input_type -> spillway.wire.ListScansRequest
-	11, // 14: spillway.wire.Scans.CancelScan:input_type -> spillway.wire.CancelScanRequest
-	3,  // 15: spillway.wire.Scans.Scan:output_type -> spillway.wire.ScanBatch
-	7,  // 16: spillway.wire.Scans.Locate:output_type -> spillway.wire.LocateResponse
-	10, // 17: spillway.wire.Scans.ListScans:output_type -> spillway.wire.ListScansResponse
-	12, // 18: spillway.wire.Scans.CancelScan:output_type -> spillway.wire.CancelScanResponse
-	15, // [15:19] is the sub-list for method output_type
-	11, // [11:15] is the sub-list for method input_type
+	8,  // 13: spillway.wire.Scans.Identify:input_type -> spillway.wire.IdentifyRequest
+	10, // 14: spillway.wire.Scans.ListScans:input_type -> spillway.wire.ListScansRequest
+	13, // 15: spillway.wire.Scans.CancelScan:input_type -> spillway.wire.CancelScanRequest
+	3,  // 16: spillway.wire.Scans.Scan:output_type -> spillway.wire.ScanBatch
+	7,  // 17: spillway.wire.Scans.Locate:output_type -> spillway.wire.LocateResponse
+	9,  // 18: spillway.wire.Scans.Identify:output_type -> spillway.wire.IdentifyResponse
+	12, // 19: spillway.wire.Scans.ListScans:output_type -> spillway.wire.ListScansResponse
+	14, // 20: spillway.wire.Scans.CancelScan:output_type -> spillway.wire.CancelScanResponse
+	16, // [16:21] is the sub-list for method output_type
+	11, // [11:16] is the sub-list for method input_type
 	11, // [11:11] is the sub-list for extension type_name
 	11, // [11:11] is the sub-list for extension extendee
 	0,  // [0:11] is the sub-list for field type_name
@@ -1139,7 +1238,7 @@ func file_spillway_wire_scan_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_spillway_wire_scan_proto_rawDesc), len(file_spillway_wire_scan_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   13,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -21,6 +21,7 @@ const _ = grpc.SupportPackageIsVersion9
 const (
 	Scans_Scan_FullMethodName       = "/spillway.wire.Scans/Scan"
 	Scans_Locate_FullMethodName     = "/spillway.wire.Scans/Locate"
+	Scans_Identify_FullMethodName   = "/spillway.wire.Scans/Identify"
 	Scans_ListScans_FullMethodName  = "/spillway.wire.Scans/ListScans"
 	Scans_CancelScan_FullMethodName = "/spillway.wire.Scans/CancelScan"
 )
@@ -35,6 +36,8 @@ type ScansClient interface {
 	// RESOURCE_EXHAUSTED that this one is busy, and ABORTED that the scan may resume here at once.
 	Scan(ctx context.Context, in *ScanRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ScanBatch], error)
 	Locate(ctx context.Context, in *LocateRequest, opts ...grpc.CallOption) (*LocateResponse, error)
+	// Identify lets a client check that an advertised address leads where it should.
+	Identify(ctx context.Context, in *IdentifyRequest, opts ...grpc.CallOption) (*IdentifyResponse, error)
 	ListScans(ctx context.Context, in *ListScansRequest, opts ...grpc.CallOption) (*ListScansResponse, error)
 	CancelScan(ctx context.Context, in *CancelScanRequest, opts ...grpc.CallOption) (*CancelScanResponse, error)
 }
@@ -76,6 +79,16 @@ func (c *scansClient) Locate(ctx context.Context, in *LocateRequest, opts ...grp
 	return out, nil
 }
 
+func (c *scansClient) Identify(ctx context.Context, in *IdentifyRequest, opts ...grpc.CallOption) (*IdentifyResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(IdentifyResponse)
+	err := c.cc.Invoke(ctx, Scans_Identify_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *scansClient) ListScans(ctx context.Context, in *ListScansRequest, opts ...grpc.CallOption) (*ListScansResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(ListScansResponse)
@@ -106,6 +119,8 @@ type ScansServer interface {
 	// RESOURCE_EXHAUSTED that this one is busy, and ABORTED that the scan may resume here at once.
 	Scan(*ScanRequest, grpc.ServerStreamingServer[ScanBatch]) error
 	Locate(context.Context, *LocateRequest) (*LocateResponse, error)
+	// Identify lets a client check that an advertised address leads where it should.
+	Identify(context.Context, *IdentifyRequest) (*IdentifyResponse, error)
 	ListScans(context.Context, *ListScansRequest) (*ListScansResponse, error)
 	CancelScan(context.Context, *CancelScanRequest) (*CancelScanResponse, error)
 	mustEmbedUnimplementedScansServer()
@@ -123,6 +138,9 @@ func (UnimplementedScansServer) Scan(*ScanRequest, grpc.ServerStreamingServer[Sc
 }
 func (UnimplementedScansServer) Locate(context.Context, *LocateRequest) (*LocateResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Locate not implemented")
+}
+func (UnimplementedScansServer) Identify(context.Context, *IdentifyRequest) (*IdentifyResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Identify not implemented")
 }
 func (UnimplementedScansServer) ListScans(context.Context, *ListScansRequest) (*ListScansResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method ListScans not implemented")
@@ -180,6 +198,24 @@ func _Scans_Locate_Handler(srv interface{}, ctx context.Context, dec func(interf
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Scans_Identify_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(IdentifyRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ScansServer).Identify(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Scans_Identify_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ScansServer).Identify(ctx, req.(*IdentifyRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Scans_ListScans_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(ListScansRequest)
 	if err := dec(in); err != nil {
@@ -226,6 +262,10 @@ var Scans_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Locate",
 			Handler:    _Scans_Locate_Handler,
+		},
+		{
+			MethodName: "Identify",
+			Handler:    _Scans_Identify_Handler,
 		},
 		{
 			MethodName: "ListScans",
