@@ -129,7 +129,10 @@ func (c *Cursor) start() {
 		c.enterRowBefore(upper)
 		return
 	}
-	c.reversed = false
+	if c.reversed {
+		// A lone row is entered from its start, which lets segments use their row filters.
+		c.row = lower
+	}
 	c.restart(lower)
 }
 

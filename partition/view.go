@@ -61,6 +61,9 @@ func (l Layer) Stats() Stats {
 
 // Within returns the run of slices that overlap rows, unclipped.
 func (l Layer) Within(rows Range) Layer {
+	if rows.Empty() {
+		return nil
+	}
 	first, _ := slices.BinarySearchFunc(l, rows, func(slice Slice, rows Range) int {
 		if slice.Range.Before(rows) {
 			return -1
