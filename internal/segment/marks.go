@@ -17,7 +17,6 @@ const (
 	markSpacing = 8 << 10
 	// markSpacingInKeys keeps the marks small beside the cells when rows have long keys.
 	markSpacingInKeys = 16
-	tablePrefixLen    = 4
 )
 
 // totals counts a segment's entries from its start up to some point.

@@ -15,6 +15,8 @@ import (
 	"github.com/spillway-db/spillway/partition"
 )
 
+var tablePrefixLen = len(cell.AppendTable(nil, 0))
+
 var errWriterEnded = errors.New("the writer has finished or been aborted")
 
 // Writer streams one segment to the store. It is not safe for concurrent use. After a failure,

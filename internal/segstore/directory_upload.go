@@ -98,6 +98,10 @@ func (u *fileUpload) Abort() error {
 // cannot; a file system without links has to look first.
 func linkNew(from, to string) error {
 	err := os.Link(from, to)
+	if errors.Is(err, fs.ErrExist) && sameFile(from, to) {
+		// NFS reports this of a link that it made, when it has to resend the request.
+		return nil
+	}
 	if !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, syscall.EPERM) {
 		return err
 	}
@@ -108,6 +112,12 @@ func linkNew(from, to string) error {
 		return err
 	}
 	return os.Rename(from, to)
+}
+
+func sameFile(a, b string) bool {
+	infoA, errA := os.Stat(a)
+	infoB, errB := os.Stat(b)
+	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
 }
 
 // makeDirs creates dir and its parents so that they survive a power cut.
