@@ -21,6 +21,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/internal/metaindex"
 	"github.com/spillway-db/spillway/internal/scan"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
@@ -153,21 +154,11 @@ func (b *backend) current(ctx context.Context) (*metadata.State, error) {
 	return b.Index.State(), nil
 }
 
-var refusalCodes = map[metadata.RefusalKind]codes.Code{
-	metadata.ErrInvalid:      codes.InvalidArgument,
-	metadata.ErrNotFound:     codes.NotFound,
-	metadata.ErrExists:       codes.AlreadyExists,
-	metadata.ErrConflict:     codes.Aborted,
-	metadata.ErrPrecondition: codes.FailedPrecondition,
-}
-
 // status returns err as a gRPC status.
 func (b *backend) status(err error) error {
+	err = metaindex.RefusalStatus(err)
 	if _, isStatus := status.FromError(err); isStatus {
 		return err
-	}
-	if kind, refused := errors.AsType[metadata.RefusalKind](err); refused {
-		return status.Error(refusalCodes[kind], err.Error())
 	}
 	if errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
 		return status.FromContextError(err).Err()
