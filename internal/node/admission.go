@@ -1,0 +1,87 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/spillway-db/spillway/internal/codec"
+	"github.com/spillway-db/spillway/internal/segstore"
+	"github.com/spillway-db/spillway/internal/wire"
+	"github.com/spillway-db/spillway/metadata"
+)
+
+// admission lets other nodes join through this one.
+type admission struct {
+	wire.UnimplementedAdmissionServer
+	node *Node
+}
+
+func (a *admission) Describe(ctx context.Context, _ *wire.DescribeRequest) (*wire.DescribeResponse, error) {
+	if err := a.node.index.Sync(ctx); err != nil {
+		return nil, err
+	}
+	federation := a.node.index.State().Federation
+	if a.node.holdsSegments() {
+		// The data directory may have been moved since the founding.
+		federation.Segments = a.node.store.Location()
+	}
+	return &wire.DescribeResponse{Federation: federation.ID, Segments: federation.Segments}, nil
+}
+
+func (a *admission) Admit(ctx context.Context, request *wire.AdmitRequest) (*wire.AdmitResponse, error) {
+	joiner, err := codec.Unmarshal[metadata.Node](request.GetNode())
+	if err != nil || request.GetFederation() != a.node.identity.Federation {
+		return nil, status.Error(codes.InvalidArgument, "the request is for another federation, or from a newer release")
+	}
+	if err := segstore.CheckProof(ctx, a.node.store, request.GetProof()); errors.Is(err, segstore.ErrUnavailable) {
+		return nil, status.Error(codes.Unavailable, err.Error())
+	} else if err != nil {
+		return nil, status.Error(codes.FailedPrecondition, err.Error())
+	}
+	replaces, err := predecessor(a.node.index.State(), joiner, a.node.gossip.Alive)
+	if err != nil {
+		return nil, err
+	}
+	_, err = a.node.index.Propose(ctx, metadata.Command{Register: &metadata.Register{Node: joiner, Replaces: replaces}})
+	if refusal, refused := errors.AsType[*metadata.Refusal](err); refused {
+		return nil, status.Error(codes.FailedPrecondition, refusal.Message)
+	} else if err != nil {
+		return nil, err
+	}
+	state, response := a.node.index.State(), &wire.AdmitResponse{Peers: make(map[string]string)}
+	for node := range state.Nodes {
+		response.Peers[string(node.ID)] = node.Peer
+	}
+	for _, id := range state.Index.Voters {
+		response.IndexVoters = append(response.IndexVoters, string(id))
+	}
+	return response, nil
+}
+
+// predecessor returns the node that joiner takes over from: one of the same name whose data directory
+// has been wiped. It refuses if that node is running, or if the federation cannot do without it.
+func predecessor(state *metadata.State, joiner metadata.Node, alive func(metadata.NodeID) bool) (metadata.NodeID, error) {
+	old := state.NodeNamed(joiner.Name)
+	if old == nil || old.ID == joiner.ID {
+		return "", nil
+	}
+	// Gossip takes seconds to notice a death, but two nodes cannot hold one address.
+	if old.Peer != joiner.Peer && alive(old.ID) {
+		return "", status.Errorf(codes.AlreadyExists, "the node at %s is already named %s; choose another --name", old.Peer, old.Name)
+	}
+	groups := []metadata.Group{state.Index}
+	for service := range state.Services {
+		groups = append(groups, service.Group)
+	}
+	for _, group := range groups {
+		if slices.Contains(group.Voters, old.ID) && len(group.Voters) < 3 {
+			return "", status.Errorf(codes.FailedPrecondition,
+				"node %s holds data that the others cannot do without, and this data directory is not its own; start it with its original --data", old.Name)
+		}
+	}
+	return old.ID, nil
+}

@@ -1,0 +1,176 @@
+package node
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc"
+
+	"github.com/spillway-db/spillway/internal/balancing"
+	"github.com/spillway-db/spillway/internal/collector"
+	"github.com/spillway-db/spillway/internal/dataservice"
+	"github.com/spillway-db/spillway/internal/gossip"
+	"github.com/spillway-db/spillway/internal/metaindex"
+	"github.com/spillway-db/spillway/internal/mutation"
+	"github.com/spillway-db/spillway/internal/notify"
+	"github.com/spillway-db/spillway/internal/peer"
+	"github.com/spillway-db/spillway/internal/raftgroup"
+	"github.com/spillway-db/spillway/internal/replication"
+	"github.com/spillway-db/spillway/internal/router"
+	"github.com/spillway-db/spillway/internal/segment"
+	"github.com/spillway-db/spillway/internal/wire"
+	"github.com/spillway-db/spillway/metadata"
+)
+
+// purgeAge is how old a temporary file in the segment store must be before it counts as abandoned. It
+// is well above the time limit of a task.
+const purgeAge = 30 * time.Minute
+
+// assemble builds the parts and starts them. They stop in the opposite order.
+func (n *Node) assemble() error {
+	self := n.identity.Node
+	n.segments = segment.NewLibrary(n.store, segment.Options{BlockCacheBytes: n.config.BlockCacheBytes, Logger: n.logger})
+	n.onClose(n.segments.Close)
+	if err := n.connect(); err != nil {
+		return err
+	}
+	n.index = metaindex.NewClient(n.network, n.identity.Voters, n.logger)
+	n.indexServer = metaindex.NewServer(n.network)
+	n.pins = collector.NewPins(n.index.State)
+	balancingConfig := balancing.Config{Node: self, Network: n.network, Index: n.index, Liveness: n.gossip, Logger: n.logger}
+	n.balancer = &balancing.Client{Config: balancingConfig}
+	balancerServer := balancing.NewServer(balancingConfig)
+	n.router = router.New(router.Config{Node: self, Network: n.network, Index: n.index, Alive: n.gossip.Alive})
+	n.host = dataservice.NewHost(dataservice.Config{
+		Node: self, Network: n.network, Index: n.index, Segments: n.segments, Pins: n.pins, Overflow: n.config.Overflow,
+		Evaluate: mutation.Evaluate, Warm: n.router.Warm, Advise: n.balancer.Advise, Maintain: n.maintain, Logger: n.logger,
+	})
+	n.router.Local = n.host
+
+	peers := grpc.NewServer(append(peer.ServerOptions(), grpc.WaitForHandlers(true))...)
+	wire.RegisterIndexServer(peers, n.indexServer)
+	wire.RegisterDataServer(peers, n.host)
+	wire.RegisterPinsServer(peers, n.pins)
+	wire.RegisterBalancerServer(peers, balancerServer)
+	clients := n.clientServer(peers)
+	joiners := grpc.NewServer(append(peer.ServerOptions(), grpc.WaitForHandlers(true))...)
+	wire.RegisterAdmissionServer(joiners, &admission{node: n})
+
+	n.serveHTTP()
+	n.serveGRPC(peers, n.network.RPCListener(), peerDrainLimit)
+	n.run(n.index.Run)
+	n.run(n.router.Run)
+	if err := n.startReplicas(); err != nil {
+		return err
+	}
+	n.run(balancerServer.Run)
+	n.run(n.purgeStore)
+	n.spawn(n.takePart)
+	n.serveGRPC(joiners, n.network.JoinListener(), 0)
+	n.serveGRPC(clients, n.clientListener, clientDrainLimit)
+	return nil
+}
+
+// connect opens the peer port and starts to gossip.
+func (n *Node) connect() (err error) {
+	self := n.identity.Node
+	n.network = peer.New(n.peerListener, peer.Config{Federation: n.identity.Federation, Node: self, Logger: n.logger})
+	n.onClose(n.network.Close)
+	for id, address := range n.identity.Peers {
+		n.network.SetAddress(id, address)
+	}
+	n.network.SetAddress(self, n.PeerAddress())
+	n.gossip, err = gossip.Start(gossip.Config{
+		Network: n.network, Node: self, Advertise: n.PeerAddress(), Seeds: func() []string { return n.config.Join }, Logger: n.logger,
+	})
+	if err == nil {
+		n.onClose(n.gossip.Close)
+	}
+	return err
+}
+
+// startReplicas opens the index's replica by what is on disk, since nothing else can until the index
+// answers, and leaves the rest to the index.
+func (n *Node) startReplicas() error {
+	n.replicas = &replicas{node: n, running: make(map[metadata.ServiceID]*runningReplica)}
+	n.onClose(n.replicas.Close)
+	stored, err := n.dir.groups()
+	if err != nil {
+		return err
+	}
+	if isNew := n.identity.Stage == founding; isNew || slices.Contains(stored, metadata.IndexGroup) {
+		if err := n.replicas.open(metadata.IndexGroup, isNew); err != nil {
+			return err
+		}
+	} else if slices.Equal(n.identity.Voters, []metadata.NodeID{n.identity.Node}) {
+		return n.replicas.missing(metadata.IndexGroup)
+	}
+	n.onClose(func() error { n.replicas.handOver(); return nil })
+	n.spawn(n.replicas.follow)
+	return nil
+}
+
+func (n *Node) openReplica(id metadata.ServiceID, bootstrap bool) (replica, error) {
+	if id != metadata.IndexGroup {
+		return n.host.Open(id, n.dir.groupDir(id), bootstrap)
+	}
+	config := metaindex.ReplicaConfig{Node: n.identity.Node, Dir: n.dir.groupDir(id), Network: n.network, Logger: n.logger}
+	if bootstrap {
+		config.Found = &metadata.Found{
+			Federation: metadata.Federation{ID: n.identity.Federation, Segments: n.store.Location(), Replicas: n.config.Replicas},
+			Founder:    n.record(),
+		}
+	}
+	opened, err := metaindex.OpenReplica(config)
+	return indexReplica{opened, n}, err
+}
+
+// indexReplica gives the leader of the metadata index its duties.
+type indexReplica struct {
+	*metaindex.Replica
+	node *Node
+}
+
+func (r indexReplica) Run(ctx context.Context) {
+	n := r.node
+	n.indexServer.Run(ctx, r.Replica, func(ctx context.Context, term uint64) {
+		// The duties read the node's copy, which must first show this term.
+		for n.index.Sync(ctx) != nil {
+			if ctx.Err() != nil {
+				return
+			}
+		}
+		var duties sync.WaitGroup
+		duties.Go(func() { n.maintain(ctx, metadata.IndexGroup, r.Raft(), term) })
+		duties.Go(func() {
+			(&collector.Collector{Index: n.index, Store: n.segments, Ask: n.askPins, Logger: n.logger}).Run(ctx)
+		})
+		duties.Wait()
+	})
+}
+
+func (n *Node) maintain(ctx context.Context, group metadata.ServiceID, replica *raftgroup.Replica, term uint64) {
+	replication.Maintain(ctx, replication.Config{
+		Replica: replica, Group: group, Term: term, Node: n.identity.Node, Index: n.index,
+		Liveness: n.gossip, ReplaceAfter: n.config.ReplaceAfter, Logger: n.logger,
+	})
+}
+
+func (n *Node) askPins(ctx context.Context, node metadata.NodeID) (*wire.PinnedResponse, error) {
+	conn, err := n.network.Conn(node)
+	if err != nil {
+		return nil, err
+	}
+	return wire.NewPinsClient(conn).Pinned(ctx, &wire.PinnedRequest{})
+}
+
+// purgeStore removes what crashed uploads have left in the segment store.
+func (n *Node) purgeStore(ctx context.Context) {
+	for pause := time.Minute; notify.Wait(ctx, nil, pause) == nil; pause = purgeAge {
+		if err := n.store.Purge(ctx, purgeAge); err != nil && ctx.Err() == nil {
+			n.logger.Warn("could not purge the segment store's temporary files", "error", err)
+		}
+	}
+}

@@ -1,0 +1,103 @@
+package node
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"regexp"
+	"slices"
+	"time"
+
+	"github.com/spillway-db/spillway/internal/replication"
+	"github.com/spillway-db/spillway/metadata"
+	"github.com/spillway-db/spillway/overflow"
+)
+
+// Config is a node's settings. Start from DefaultConfig.
+type Config struct {
+	Data string
+	// Listen, Peer and HTTP are the addresses to bind. Port 0 takes a free one.
+	Listen, Peer, HTTP string
+	// AdvertiseListen and AdvertisePeer are where others reach the node, if not at the bound addresses.
+	AdvertiseListen, AdvertisePeer string
+	Join                           []string
+	// Name is generated and then kept, if empty.
+	Name  string
+	Roles []metadata.Role
+	// Segments is empty to use the federation's store, or one inside Data when founding.
+	Segments string
+	// Replicas counts only on the node that founds the federation.
+	Replicas int
+	// ReplaceAfter is how long a node may be down before its copies are made again elsewhere.
+	ReplaceAfter time.Duration
+
+	Overflow        overflow.Config
+	BlockCacheBytes int64
+	// DiskCacheBytes bounds the local copy of an S3 store.
+	DiskCacheBytes int64
+	ScanHeartbeat  time.Duration
+
+	Logger *slog.Logger
+}
+
+// DefaultConfig returns the settings of a node started without flags.
+func DefaultConfig() Config {
+	return Config{
+		Data: "./spillway-data", Listen: "127.0.0.1:8086", Peer: "127.0.0.1:8087", HTTP: "127.0.0.1:8088",
+		Roles:    []metadata.Role{metadata.RoleData, metadata.RoleMetadata, metadata.RoleBalancer},
+		Replicas: 3, ReplaceAfter: replication.DefaultReplaceAfter,
+		Overflow: overflow.DefaultConfig(), BlockCacheBytes: 128 << 20, DiskCacheBytes: 4 << 30,
+		ScanHeartbeat: time.Second, Logger: slog.Default(),
+	}
+}
+
+const (
+	minSize = 1 << 20
+	// maxJournalSize keeps a generation within a few skiplists.
+	maxJournalSize = 4 << 30
+	maxReplicas    = 9
+)
+
+var (
+	allRoles  = []metadata.Role{metadata.RoleData, metadata.RoleMetadata, metadata.RoleBalancer, metadata.RoleScan}
+	validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
+)
+
+func (c *Config) validate() error {
+	var problems []error
+	require := func(holds bool, format string, args ...any) {
+		if !holds {
+			problems = append(problems, fmt.Errorf(format, args...))
+		}
+	}
+	require(c.Data != "", "--data must name a directory")
+	require(c.Name == "" || validName.MatchString(c.Name), "--name %q must be up to 63 letters, digits, dots, hyphens and underscores", c.Name)
+	require(len(c.Roles) > 0, "--roles must name at least one of %v", allRoles)
+	for _, role := range c.Roles {
+		require(slices.Contains(allRoles, role), "--roles: %q is not one of %v", role, allRoles)
+	}
+	for _, address := range c.Join {
+		_, _, err := net.SplitHostPort(address)
+		require(err == nil, "--join: %q is not HOST:PORT", address)
+	}
+	require(c.Replicas >= 1 && c.Replicas <= maxReplicas, "--replicas must be from 1 to %d", maxReplicas)
+	require(c.Overflow.JournalSize >= minSize && c.Overflow.JournalSize <= maxJournalSize, "--journal-size must be from 1MiB to 4GiB")
+	require(c.Overflow.PartitionSize >= minSize, "--partition-size must be at least 1MiB")
+	require(c.Overflow.MaxAge >= time.Second, "--journal-age must be at least 1s")
+	require(c.ReplaceAfter > 0, "--replace-after must be positive")
+	require(c.ScanHeartbeat > 0, "--scan-heartbeat must be positive")
+	require(c.BlockCacheBytes >= minSize, "--block-cache must be at least 1MiB")
+	require(c.DiskCacheBytes >= 0, "--disk-cache must not be negative")
+	for _, pair := range [][3]string{{"listen", c.AdvertiseListen, c.Listen}, {"peer", c.AdvertisePeer, c.Peer}} {
+		_, _, err := net.SplitHostPort(cmp.Or(pair[1], pair[2]))
+		require(err == nil, "--%s or --advertise-%[1]s: %q is not HOST:PORT", pair[0], cmp.Or(pair[1], pair[2]))
+	}
+	host, _, err := net.SplitHostPort(cmp.Or(c.AdvertisePeer, c.Peer))
+	require(err != nil || (host != "" && !net.ParseIP(host).IsUnspecified()),
+		"other nodes cannot dial %q; give --advertise-peer the address at which they reach this one", cmp.Or(c.AdvertisePeer, c.Peer))
+	return errors.Join(problems...)
+}
+
+func (c *Config) has(role metadata.Role) bool { return slices.Contains(c.Roles, role) }

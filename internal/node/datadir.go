@@ -1,0 +1,148 @@
+package node
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strconv"
+
+	"github.com/gofrs/flock"
+
+	"github.com/spillway-db/spillway/internal/codec"
+	"github.com/spillway-db/spillway/internal/durable"
+	"github.com/spillway-db/spillway/metadata"
+)
+
+// The parts of a data directory.
+const (
+	lockFile     = "LOCK"
+	identityFile = "IDENTITY"
+	indexDir     = "index"
+	journalsDir  = "journals"
+	segmentsDir  = "segments"
+	cacheDir     = "cache"
+)
+
+// The identity file is a line that names its format, an identity in CBOR, and a CRC-32C of both.
+const (
+	identityHeader = "spillway data directory, format %d\n"
+	identityFormat = 1
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// identity is what a node must know before it can reach the metadata index.
+type identity struct {
+	Node       metadata.NodeID `cbor:"1,keyasint"`
+	Name       string          `cbor:"2,keyasint"`
+	Federation string          `cbor:"3,keyasint"`
+	// Segments is empty if the store is inside this directory, which may then be moved.
+	Segments string `cbor:"4,keyasint,omitempty"`
+	Stage    stage  `cbor:"5,keyasint"`
+	// Peers and Voters are where to look for the federation after a restart.
+	Peers  map[metadata.NodeID]string `cbor:"6,keyasint,omitempty"`
+	Voters []metadata.NodeID          `cbor:"7,keyasint,omitempty"`
+}
+
+// stage lets a first start that was cut short be repeated, and no later start repeat it.
+type stage string
+
+const (
+	founding stage = "founding"
+	joining  stage = "joining"
+	member   stage = "member"
+)
+
+// dataDir is a data directory that this process has locked.
+type dataDir struct {
+	path string
+	lock *flock.Flock
+}
+
+func openDataDir(path string) (*dataDir, error) {
+	path, err := filepath.Abs(path)
+	if err == nil {
+		err = durable.MkdirAll(path)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("create the data directory: %w", err)
+	}
+	dir := &dataDir{path: path, lock: flock.New(filepath.Join(path, lockFile))}
+	locked, err := dir.lock.TryLock()
+	if err != nil {
+		return nil, fmt.Errorf("lock the data directory %s: %w", path, err)
+	}
+	if !locked {
+		return nil, fmt.Errorf("another spillway process is using %s; stop it, or give this one its own --data", path)
+	}
+	return dir, nil
+}
+
+func (d *dataDir) Close() error { return d.lock.Unlock() }
+
+func (d *dataDir) join(name string) string { return filepath.Join(d.path, name) }
+
+func (d *dataDir) groupDir(id metadata.ServiceID) string {
+	if id == metadata.IndexGroup {
+		return d.join(indexDir)
+	}
+	return filepath.Join(d.path, journalsDir, strconv.FormatUint(uint64(id), 10))
+}
+
+// groups returns the raft groups that have replicas here.
+func (d *dataDir) groups() ([]metadata.ServiceID, error) {
+	var found []metadata.ServiceID
+	if _, err := os.Stat(d.join(indexDir)); err == nil {
+		found = append(found, metadata.IndexGroup)
+	} else if !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	entries, err := os.ReadDir(d.join(journalsDir))
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	for _, entry := range entries {
+		// Other names are replicas half made or half deleted, which raftgroup tidies.
+		if id, err := strconv.ParseUint(entry.Name(), 10, 64); err == nil {
+			found = append(found, metadata.ServiceID(id))
+		}
+	}
+	return found, nil
+}
+
+// load returns the directory's identity, or nil if it is new.
+func (d *dataDir) load() (*identity, error) {
+	path := d.join(identityFile)
+	data, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		groups, err := d.groups()
+		if err == nil && len(groups) > 0 {
+			err = fmt.Errorf("%s holds a node's data but no %s file; restore that file, or use an empty directory", d.path, identityFile)
+		}
+		return nil, err
+	}
+	if err != nil {
+		return nil, err
+	}
+	var format int
+	if _, err := fmt.Sscanf(string(data), identityHeader, &format); err == nil && format > identityFormat {
+		return nil, fmt.Errorf("%s has data directory format %d, and this release reads format %d; upgrade spillway", d.path, format, identityFormat)
+	}
+	end := max(len(data)-crc32.Size, 0)
+	body, headed := bytes.CutPrefix(data[:end], fmt.Appendf(nil, identityHeader, identityFormat))
+	if !headed || binary.BigEndian.Uint32(data[end:]) != crc32.Checksum(data[:end], castagnoli) {
+		return nil, fmt.Errorf("%s is damaged; restore it, or join the federation again with an empty data directory", path)
+	}
+	loaded, err := codec.Unmarshal[identity](body)
+	return &loaded, err
+}
+
+func (d *dataDir) save(id *identity) error {
+	data := append(fmt.Appendf(nil, identityHeader, identityFormat), codec.Marshal(id)...)
+	return durable.WriteFile(d.join(identityFile), binary.BigEndian.AppendUint32(data, crc32.Checksum(data, castagnoli)))
+}

@@ -1,0 +1,197 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/spillway-db/spillway/internal/raftgroup"
+	"github.com/spillway-db/spillway/metadata"
+)
+
+// handOverLimit bounds the wait for other voters to take over at a graceful stop.
+const handOverLimit = 2 * time.Second
+
+// replica is a journal's or the metadata index's.
+type replica interface {
+	Raft() *raftgroup.Replica
+	// Run serves in each term that the replica leads, until ctx ends.
+	Run(ctx context.Context)
+	Close() error
+}
+
+// replicas runs exactly those raft replicas that the metadata index lists for this node.
+type replicas struct {
+	node *Node
+
+	mu      sync.Mutex
+	running map[metadata.ServiceID]*runningReplica
+}
+
+type runningReplica struct {
+	replica
+	stop    context.CancelFunc
+	workers sync.WaitGroup
+}
+
+func (r *replicas) open(id metadata.ServiceID, bootstrap bool) error {
+	opened, err := r.node.openReplica(id, bootstrap)
+	if err != nil {
+		return err
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	running := &runningReplica{replica: opened, stop: stop}
+	running.workers.Go(func() { opened.Run(ctx) })
+	running.workers.Go(func() {
+		select {
+		case <-opened.Raft().Failed():
+			r.node.fail(fmt.Errorf("the replica in %s has stopped: %w", r.node.dir.groupDir(id), opened.Raft().Err()))
+		case <-ctx.Done():
+		}
+	})
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.running[id] = running
+	return nil
+}
+
+func (r *replicas) close(id metadata.ServiceID) error {
+	r.mu.Lock()
+	running := r.running[id]
+	delete(r.running, id)
+	r.mu.Unlock()
+	if running == nil {
+		return nil
+	}
+	running.stop()
+	// Closing first fails the proposals that the workers may be waiting for.
+	err := running.Close()
+	running.workers.Wait()
+	return err
+}
+
+func (r *replicas) all() map[metadata.ServiceID]*runningReplica {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return maps.Clone(r.running)
+}
+
+// Close stops every replica. Nothing may open one meanwhile.
+func (r *replicas) Close() error {
+	var err error
+	for id := range r.all() {
+		err = errors.Join(err, r.close(id))
+	}
+	return err
+}
+
+// follow opens and deletes replicas as the index changes, until ctx ends.
+func (r *replicas) follow(ctx context.Context) error {
+	stored, err := r.node.dir.groups()
+	if err != nil {
+		return err
+	}
+	for {
+		changed := r.node.index.Changed()
+		if state := r.node.index.State(); state.Revision > 0 {
+			if stored, err = r.align(ctx, state, stored); err != nil {
+				return err
+			}
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
+
+// align takes and returns the groups that have directories here.
+func (r *replicas) align(ctx context.Context, state *metadata.State, stored []metadata.ServiceID) ([]metadata.ServiceID, error) {
+	self, running := r.node.identity.Node, r.all()
+	listed := listedGroups(state, self)
+	for _, id := range listed {
+		if running[id] != nil {
+			continue
+		}
+		group, _ := state.Group(id)
+		bootstrap := id != metadata.IndexGroup && group.Term == 0 && state.Service(id).Home == self
+		if !slices.Contains(stored, id) && !bootstrap && slices.Contains(group.Voters, self) {
+			return nil, r.missing(id)
+		}
+		if err := r.open(id, bootstrap); err != nil {
+			return nil, err
+		}
+	}
+	for _, id := range stored {
+		if slices.Contains(listed, id) {
+			continue
+		}
+		deleted, err := r.delete(ctx, id)
+		if err != nil {
+			return nil, err
+		}
+		if !deleted {
+			listed = append(listed, id)
+		}
+	}
+	return listed, nil
+}
+
+// missing refuses to start a voter empty. It would have forgotten what it acknowledged, and could elect
+// a leader that lacks it.
+func (r *replicas) missing(id metadata.ServiceID) error {
+	return fmt.Errorf("%s is missing; restore it, or join the federation again with an empty data directory", r.node.dir.groupDir(id))
+}
+
+func listedGroups(state *metadata.State, node metadata.NodeID) []metadata.ServiceID {
+	var listed []metadata.ServiceID
+	if state.Index.Includes(node) {
+		listed = append(listed, metadata.IndexGroup)
+	}
+	for service := range state.Services {
+		if service.Group.Includes(node) {
+			listed = append(listed, service.ID)
+		}
+	}
+	return listed
+}
+
+// delete removes a replica that the index no longer lists, and reports whether it did. The leader may
+// have taken it back meanwhile. Once closed it cannot be promoted, so a fresh look then settles that.
+func (r *replicas) delete(ctx context.Context, id metadata.ServiceID) (bool, error) {
+	if err := r.close(id); err != nil {
+		return false, err
+	}
+	if err := r.node.index.Sync(ctx); err != nil {
+		r.node.logger.Debug("keeping a replica until the metadata index answers", "group", id, "error", err)
+	} else if group, _ := r.node.index.State().Group(id); !group.Includes(r.node.identity.Node) {
+		return true, raftgroup.Destroy(r.node.dir.groupDir(id))
+	}
+	if ctx.Err() != nil {
+		return false, nil
+	}
+	// The index may need this very replica in order to answer.
+	return false, r.open(id, false)
+}
+
+// handOver gives away each leadership, so that writers do not wait for an election. The index goes
+// first, since a journal's new leader needs it.
+func (r *replicas) handOver() {
+	running := r.all()
+	for _, id := range slices.Sorted(maps.Keys(running)) {
+		raft := running[id].Raft()
+		if raft.Leader() != r.node.identity.Node {
+			continue
+		}
+		ctx, cancel := context.WithTimeout(context.Background(), handOverLimit)
+		if err := raft.Transfer(ctx, ""); err != nil && !errors.Is(err, raftgroup.ErrNoSuccessor) {
+			r.node.logger.Info("stopping without handing over a leadership", "group", id, "error", err)
+		}
+		cancel()
+	}
+}
