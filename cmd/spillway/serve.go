@@ -1,0 +1,108 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/spillway-db/spillway/internal/node"
+	"github.com/spillway-db/spillway/metadata"
+)
+
+func serveCommand() *cobra.Command {
+	config, level := node.DefaultConfig(), slog.LevelInfo
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Run a node",
+		Long: `Run a node until SIGTERM or SIGINT.
+
+A new node without --join founds a federation. The same command line restarts a node.
+Every flag is also a variable: SPILLWAY_JOURNAL_SIZE stands in for --journal-size.`,
+		Example: `  # A lone node, with everything in ./spillway-data
+  spillway serve
+
+  # The first and second of several machines that share a mount
+  spillway serve --listen 10.0.0.1:8086 --peer 10.0.0.1:8087 --segments /mnt/shared/spillway
+  spillway serve --listen 10.0.0.2:8086 --peer 10.0.0.2:8087 --join 10.0.0.1:8087`,
+		Args: exactArgs(),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			config.Logger = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: level}))
+			return serve(cmd.Context(), config)
+		},
+	}
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	addNodeFlags(flags, &config)
+	flags.TextVar(&level, "log-level", level, "the least `LEVEL` to log: debug, info, warn or error")
+	flags.VisitAll(allowEnvironment)
+	return cmd
+}
+
+func addNodeFlags(flags *pflag.FlagSet, c *node.Config) {
+	flags.StringVar(&c.Data, "data", c.Data, "the `DIR` for this node's state")
+	flags.StringVar(&c.Listen, "listen", c.Listen, "the `HOST:PORT` for clients and commands")
+	flags.StringVar(&c.Peer, "peer", c.Peer, "the `HOST:PORT` for all traffic between nodes")
+	flags.StringVar(&c.HTTP, "http", c.HTTP, "the `HOST:PORT` for the console, /metrics, /healthz and /readyz")
+	flags.StringVar(&c.AdvertiseListen, "advertise-listen", "", "the `HOST:PORT` at which clients reach this node, if not --listen")
+	flags.StringVar(&c.AdvertisePeer, "advertise-peer", "", "the `HOST:PORT` at which other nodes reach this one, if not --peer")
+	flags.StringSliceVar(&c.Join, "join", nil, "the --peer addresses of a running federation, as `PEER,...`")
+	flags.StringVar(&c.Name, "name", "", "this node's `NAME` (default generated, then kept)")
+	flags.Var((*rolesValue)(&c.Roles), "roles", "any of data, metadata, balancer and scan")
+	flags.StringVar(&c.Segments, "segments", "", "the segment store: a `DIR` or s3://BUCKET/PREFIX (default the federation's, or inside --data)")
+	flags.IntVar(&c.Replicas, "replicas", c.Replicas, "keep `N` copies of each journal and of the metadata index; fixed at the founding")
+	flags.DurationVar(&c.ReplaceAfter, "replace-after", c.ReplaceAfter, "how long a node may be down before its copies are made again elsewhere")
+	flags.Var((*sizeValue)(&c.Overflow.JournalSize), "journal-size", "the size at which a journal overflows")
+	flags.DurationVar(&c.Overflow.MaxAge, "journal-age", c.Overflow.MaxAge, "the longest that a write may take to reach a segment")
+	flags.Var((*sizeValue)(&c.Overflow.PartitionSize), "partition-size", "the stored size at which a partition splits")
+	flags.Var((*sizeValue)(&c.BlockCacheBytes), "block-cache", "memory for blocks of segments")
+	flags.Var((*sizeValue)(&c.DiskCacheBytes), "disk-cache", "local disk for copies of segments in S3")
+	flags.DurationVar(&c.ScanHeartbeat, "scan-heartbeat", c.ScanHeartbeat, "the longest silence in a scan")
+}
+
+// rolesValue is a flag for a list of roles. The node checks their names.
+type rolesValue []metadata.Role
+
+func (*rolesValue) Type() string { return "LIST" }
+
+func (r *rolesValue) Set(text string) error {
+	*r = nil
+	for role := range strings.FieldsFuncSeq(text, func(c rune) bool { return c == ',' || c == ' ' }) {
+		*r = append(*r, metadata.Role(role))
+	}
+	return nil
+}
+
+func (r *rolesValue) String() string {
+	names := make([]string, len(*r))
+	for i, role := range *r {
+		names[i] = string(role)
+	}
+	return strings.Join(names, ",")
+}
+
+// serve runs a node until ctx ends or the node fails.
+func serve(ctx context.Context, config node.Config) error {
+	running, err := node.Start(ctx, config)
+	if err != nil && ctx.Err() != nil {
+		config.Logger.Info("stopped while starting", "cause", err)
+		return nil
+	} else if err != nil {
+		return err
+	}
+	for ready := running.Ready(); ; ready = nil {
+		select {
+		case <-ready:
+			config.Logger.Info("ready", "name", running.Name(), "version", version(),
+				"listen", running.ListenAddress(), "peer", running.PeerAddress(), "http", running.HTTPAddress())
+		case <-ctx.Done():
+			config.Logger.Info("stopping")
+			return errors.Join(running.Err(), running.Close())
+		case <-running.Failed():
+			return errors.Join(running.Err(), running.Close())
+		}
+	}
+}
