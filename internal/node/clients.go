@@ -6,10 +6,12 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/spillway-db/spillway/internal/admin"
 	"github.com/spillway-db/spillway/internal/balancing"
 	"github.com/spillway-db/spillway/internal/bigtableapi"
 	"github.com/spillway-db/spillway/internal/router"
 	"github.com/spillway-db/spillway/internal/scan"
+	"github.com/spillway-db/spillway/internal/wire"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -32,5 +34,6 @@ func (n *Node) clientServer(_ *grpc.Server) *grpc.Server {
 	bigtableapi.Register(server, bigtableapi.Config{
 		Index: n.index, Router: placingRouter{n.router, n.balancer}, Reader: unwiredReader{}, Logger: n.logger,
 	})
+	wire.RegisterAdminServer(server, &admin.Server{Index: n.index})
 	return server
 }
