@@ -42,6 +42,7 @@ type Network struct {
 	ctx      context.Context
 	cancel   context.CancelFunc
 	workers  sync.WaitGroup
+	close    func() error
 
 	mu        sync.RWMutex
 	addresses map[metadata.NodeID]string
@@ -65,18 +66,17 @@ func New(listener net.Listener, config Config) *Network {
 	}
 	n.handlers = map[Channel]Handler{rpcChannel: n.rpc.deliver, joinChannel: n.join.deliver}
 	n.ctx, n.cancel = context.WithCancel(context.Background())
+	n.close = sync.OnceValue(n.shutDown)
 	n.workers.Go(n.accept)
 	return n
 }
 
 // Close stops listening and closes the gRPC client connections. Connections that were handed to a
 // Handler or returned by Dial stay with their owners.
-func (n *Network) Close() error {
+func (n *Network) Close() error { return n.close() }
+
+func (n *Network) shutDown() error {
 	n.mu.Lock()
-	if n.ctx.Err() != nil {
-		n.mu.Unlock()
-		return nil
-	}
 	n.cancel()
 	clients := n.clients
 	n.clients = nil

@@ -26,7 +26,7 @@ func Destroy(dir string) error {
 	if err != nil {
 		return err
 	}
-	if err := syncDir(dir); err != nil {
+	if err := syncPath(dir); err != nil {
 		return err
 	}
 	if err := removeMatching(dir, func(name string) bool { return name != destroyedName }); err != nil {
@@ -35,7 +35,7 @@ func Destroy(dir string) error {
 	if err := os.RemoveAll(dir); err != nil {
 		return err
 	}
-	return syncDir(filepath.Dir(dir))
+	return syncPath(filepath.Dir(dir))
 }
 
 // prepareDir makes dir durable, and clears away what a crash left unfinished.
@@ -63,7 +63,7 @@ func makeDir(dir string) error {
 	if err := os.Mkdir(dir, 0o750); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	return syncDir(parent)
+	return syncPath(parent)
 }
 
 func removeMatching(dir string, matches func(name string) bool) error {
@@ -78,11 +78,11 @@ func removeMatching(dir string, matches func(name string) bool) error {
 			}
 		}
 	}
-	return syncDir(dir)
+	return syncPath(dir)
 }
 
-func syncDir(dir string) error {
-	file, err := os.Open(dir)
+func syncPath(path string) error {
+	file, err := os.Open(path)
 	if err != nil {
 		return err
 	}
@@ -110,7 +110,7 @@ func (d *draft) publish() error {
 		return err
 	}
 	d.ended = true
-	return errors.Join(d.Close(), syncDir(filepath.Dir(d.target)))
+	return errors.Join(d.Close(), syncPath(filepath.Dir(d.target)))
 }
 
 // abandon does nothing after publish.

@@ -64,7 +64,7 @@ func (in *inbox) serve(conn net.Conn, from metadata.NodeID) {
 			continue
 		}
 		var network net.Error
-		if !errors.Is(err, errCutShort) && !errors.As(err, &network) && r.ctx.Err() == nil {
+		if !errors.Is(err, errCutShort) && !errors.Is(err, ErrClosed) && !errors.As(err, &network) {
 			r.logger.Warn("cannot serve a raft request", "peer", from, "error", err)
 		}
 		return
@@ -97,6 +97,9 @@ func (in *inbox) serveOne(r *bufio.Reader, w *bufio.Writer, from metadata.NodeID
 
 func (in *inbox) answer(ask *request, body *bufio.Reader, from raft.RPCHeader) (reply, error) {
 	r := in.replica
+	if (ask.Kind == kindPreVote || ask.Kind == kindVote) && in.lacksSnapshot(ask) {
+		return reply{Term: r.raft.CurrentTerm()}, nil
+	}
 	switch ask.Kind {
 	case kindProbe:
 		return reply{Term: r.raft.CurrentTerm(), Commit: r.raft.CommitIndex(), Applied: r.applied.Load(), Leaving: r.leaving.within(leavingTime)}, nil
@@ -126,6 +129,13 @@ func (in *inbox) answer(ask *request, body *bufio.Reader, from raft.RPCHeader) (
 		return in.deliver(&raft.TimeoutNowRequest{RPCHeader: from})
 	}
 	return reply{}, fmt.Errorf("requests of kind %d are not supported", ask.Kind)
+}
+
+// lacksSnapshot reports whether a candidate's log ends before what is known to be committed. Just
+// after an install, raft would compare it with the end of the log that the snapshot replaced.
+func (in *inbox) lacksSnapshot(candidate *request) bool {
+	latest := in.replica.snapshots.latest.Load()
+	return candidate.IndexTerm < latest.Term || candidate.Index < latest.Index
 }
 
 func (in *inbox) takeTurn(term uint64) error {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"path/filepath"
 	"runtime"
 	"sync"
 
@@ -83,7 +84,7 @@ func (f filer) Create(info types.SegmentInfo) (types.SegmentWriter, error) {
 		// raft-wal only logs the failure of a rotation.
 		return nil, f.state.fault.raise(fmt.Errorf("create a log segment: %w", err))
 	}
-	if err = syncDir(f.state.dir); err == nil {
+	if err = errors.Join(syncPath(filepath.Join(f.state.dir, segment.FileName(info))), syncPath(f.state.dir)); err == nil {
 		err = f.state.update(func(state *storedState) { state.Witness = &witness{Segment: info.ID} })
 	}
 	if err != nil {
@@ -225,10 +226,10 @@ func (s *logStore) follow(index, term uint64) error {
 	first, last := s.bounds()
 	segments := s.state.current().Segments
 	switch {
-	case last == 0 && segments[len(segments)-1].Base <= index+1, first == index+1:
+	case first == index+1:
 		return nil
-	case last == 0 && index > 0:
-		// An install that cleared a longer, divergent log leaves the next segment numbered after that.
+	case last == 0 && (index > 0 || segments[0].Base == 1):
+		// The log is new, or an install has cleared it.
 		return nil
 	case last == 0 || first > index:
 		return fmt.Errorf("%w: the entries after %d are in neither the log nor a snapshot", ErrDamaged, index)

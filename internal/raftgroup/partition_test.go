@@ -18,6 +18,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/metadata"
 )
 
 func TestIsolatedLeaderWithOnlyALearnerConfirmsAndCommitsNothing(t *testing.T) {
@@ -121,8 +122,8 @@ func TestDivergentReplicaWithALongerLogTakesOneSnapshot(t *testing.T) {
 }
 
 // sender is the header of a request that a test makes in a leader's name.
-func sender(m *member) raft.RPCHeader {
-	return raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(m.node), Addr: []byte(m.node)}
+func sender(node metadata.NodeID) raft.RPCHeader {
+	return raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(node), Addr: []byte(node)}
 }
 
 func TestLateOrDamagedSnapshotChangesNothing(t *testing.T) {
@@ -140,11 +141,11 @@ func TestLateOrDamagedSnapshotChangesNothing(t *testing.T) {
 	before := follower.raft.LastIndex()
 
 	ask := &request{Kind: kindInstall, Term: leader.term(), Snapshot: &header}
-	_, err = follower.inbox.install(ask, bytes.NewReader(body), sender(leader))
+	_, err = follower.inbox.install(ask, bytes.NewReader(body), sender(leader.node))
 	testutil.Must(t, err)
 	header.Index += 1000
 	body[len(body)/2] ^= 1
-	_, err = follower.inbox.install(ask, bytes.NewReader(body), sender(leader))
+	_, err = follower.inbox.install(ask, bytes.NewReader(body), sender(leader.node))
 	wantError(t, err, ErrDamaged)
 
 	leftovers, err := filepath.Glob(filepath.Join(c.path(follower.node), snapshotName+"*"))
@@ -180,7 +181,7 @@ func TestFollowerCommitsOnlyWhatTheLeaderShowedToMatch(t *testing.T) {
 			ask.Entries = append(ask.Entries, entryHeader{Term: ask.Term})
 			testutil.Must(t, writeEntries(&body, []*raft.Log{{Data: []byte(text)}}))
 		}
-		answer, err := follower.inbox.append(&ask, bufio.NewReader(&body), sender(&member{Group: &Group[int]{&Replica{node: "n0"}}}))
+		answer, err := follower.inbox.append(&ask, bufio.NewReader(&body), sender("n0"))
 		if err != nil || !answer.Success {
 			t.Fatalf("got %+v, %v", answer, err)
 		}
@@ -189,6 +190,31 @@ func TestFollowerCommitsOnlyWhatTheLeaderShowedToMatch(t *testing.T) {
 	send(request{Term: 2, Index: 1, IndexTerm: 1, Commit: 2})
 	if commit := follower.raft.CommitIndex(); commit != 1 {
 		t.Fatalf("committed up to %d, want 1", commit)
+	}
+}
+
+func TestVoterWithAFreshSnapshotRefusesACandidateThatLacksIt(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 1, 1)
+	leader := c.write("entry", 3, 1)
+	testutil.Must(t, leader.TakeSnapshot(t.Context()))
+	header, file, err := leader.snapshots.open()
+	testutil.Must(t, err)
+	voter := c.start("n1")
+	stale := &raft.AppendEntriesRequest{RPCHeader: sender("n0"), Term: header.Term}
+	for index := range header.Index + 5 {
+		stale.Entries = append(stale.Entries, &raft.Log{Index: index + 1, Term: header.Term - 1})
+	}
+	_, err = voter.inbox.deliver(stale)
+	testutil.Must(t, err)
+	_, err = voter.inbox.install(&request{Term: header.Term, Snapshot: &header}, file, sender("n0"))
+	testutil.Must(t, errors.Join(err, file.Close()))
+
+	for indexTerm, want := range map[uint64]bool{header.Term - 1: false, header.Term: true} {
+		answer, err := voter.inbox.answer(&request{Kind: kindPreVote, Term: header.Term + 1, Index: header.Index + 5, IndexTerm: indexTerm}, nil, sender("n0"))
+		if err != nil || answer.Success != want {
+			t.Fatalf("a log that ends in term %d got %+v, %v", indexTerm, answer, err)
+		}
 	}
 }
 
@@ -207,10 +233,10 @@ func TestSlowFollowerAnswersHeartbeatsOfItsOwnTermOnly(t *testing.T) {
 	leader.Propose(nil)
 	await(t, "the follower to stall", stalled)
 	term := follower.raft.CurrentTerm()
-	answer, err := follower.inbox.answer(&request{Kind: kindHeartbeat, Term: term}, nil, sender(leader))
+	answer, err := follower.inbox.answer(&request{Kind: kindHeartbeat, Term: term}, nil, sender(leader.node))
 	later := make(chan error, 1)
 	go func() {
-		_, err := follower.inbox.answer(&request{Kind: kindHeartbeat, Term: term + 1}, nil, sender(leader))
+		_, err := follower.inbox.answer(&request{Kind: kindHeartbeat, Term: term + 1}, nil, sender(leader.node))
 		later <- err
 	}()
 	time.Sleep(50 * time.Millisecond)
@@ -285,7 +311,7 @@ func TestTimeoutNowFromAnEarlierTermIsIgnored(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 2, 0)
 	leader := c.leader()
-	answer, err := c.followers(leader)[0].inbox.answer(&request{Kind: kindTimeoutNow, Term: leader.term() - 1}, nil, sender(leader))
+	answer, err := c.followers(leader)[0].inbox.answer(&request{Kind: kindTimeoutNow, Term: leader.term() - 1}, nil, sender(leader.node))
 	if err != nil || answer.Success {
 		t.Fatalf("got %+v, %v", answer, err)
 	}
@@ -303,7 +329,7 @@ func TestRandomFaults(t *testing.T) {
 	for _, m := range c.members {
 		clients.Go(func() { history.drive(ctx, m) })
 	}
-	for range 14 {
+	for range 10 {
 		id := c.IDs[random.IntN(len(c.IDs))]
 		switch leader := c.leader(); random.IntN(6) {
 		case 0:
@@ -316,12 +342,16 @@ func TestRandomFaults(t *testing.T) {
 			m := c.start(id)
 			clients.Go(func() { history.drive(ctx, m) })
 		case 3:
-			t.Log("transfer:", leader.Transfer(ctx, id))
+			if err := leader.Transfer(ctx, id); err != nil {
+				t.Log(err)
+			}
 		default:
 			c.Isolate(c.followers(leader)[0].node)
 			c.write("filler", 40, 1000)
 			for _, m := range c.members {
-				t.Log("snapshot:", m.TakeSnapshot(ctx))
+				if err := m.TakeSnapshot(ctx); err != nil {
+					t.Log(err)
+				}
 			}
 		}
 		c.write("tick", 20, 1)

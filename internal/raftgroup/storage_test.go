@@ -110,6 +110,18 @@ func TestDamageToAnyByteOfASyncedBatchIsReported(t *testing.T) {
 	}
 }
 
+func TestTruncatedTailIsReportedEvenAfterACrash(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	log := mustOpenLog(t, dir)
+	appendBatches(t, log, 3)
+	crash(t, log)
+	path, data := onlySegment(t, dir)
+	testutil.Must(t, os.Truncate(path, soundPrefix(data).bytes/2))
+	_, err := openTestLog(dir)
+	wantError(t, err, ErrDamaged)
+}
+
 func TestTornBatchIsDroppedWholeAndLeavesNoTrace(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()

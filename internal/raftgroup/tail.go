@@ -54,6 +54,10 @@ func auditTail(file *stateFile, logger *slog.Logger) error {
 		return err
 	}
 
+	if len(data) < int(tail.SizeLimit) {
+		return fmt.Errorf("%w: log segment %s is shorter than it was made", ErrDamaged, name)
+	}
+
 	sound := soundPrefix(data)
 	next := tail.Base + sound.entries
 	rest := data[sound.bytes:]
