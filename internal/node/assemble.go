@@ -67,6 +67,9 @@ func (n *Node) assemble() error {
 	}
 	n.run(balancerServer.Run)
 	n.run(n.purgeStore)
+	if n.scanServer != nil {
+		n.run(n.scanServer.Run)
+	}
 	n.spawn(n.takePart)
 	n.serveGRPC(joiners, n.network.JoinListener(), 0)
 	n.serveGRPC(clients, n.clientListener, clientDrainLimit)

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/spillway-db/spillway/internal/replication"
+	"github.com/spillway-db/spillway/internal/scan"
+	"github.com/spillway-db/spillway/internal/scanserver"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/overflow"
 )
@@ -37,7 +39,15 @@ type Config struct {
 	BlockCacheBytes int64
 	// DiskCacheBytes bounds the local copy of an S3 store.
 	DiskCacheBytes int64
+
+	// These four are the fields of scan.Config.
 	ScanHeartbeat  time.Duration
+	ScanCheckCells int
+	ScanChunkBytes int64
+	ScanIdle       time.Duration
+	// ScanGroup and ScanSlots are for a node with the scan role.
+	ScanGroup string
+	ScanSlots int
 
 	Logger *slog.Logger
 }
@@ -49,7 +59,8 @@ func DefaultConfig() Config {
 		Roles:    []metadata.Role{metadata.RoleData, metadata.RoleMetadata, metadata.RoleBalancer},
 		Replicas: 3, ReplaceAfter: replication.DefaultReplaceAfter,
 		Overflow: overflow.DefaultConfig(), BlockCacheBytes: 128 << 20, DiskCacheBytes: 4 << 30,
-		ScanHeartbeat: time.Second, Logger: slog.Default(),
+		ScanHeartbeat: scan.DefaultHeartbeat, ScanCheckCells: scan.DefaultCheckCells, ScanChunkBytes: scan.MaxChunkBytes,
+		ScanIdle: scan.DefaultIdle, ScanSlots: scanserver.DefaultSlots, Logger: slog.Default(),
 	}
 }
 
@@ -88,6 +99,12 @@ func (c *Config) validate() error {
 	require(c.Overflow.MaxAge >= time.Second, "--journal-age must be at least 1s")
 	require(c.ReplaceAfter > 0, "--replace-after must be positive")
 	require(c.ScanHeartbeat > 0, "--scan-heartbeat must be positive")
+	require(c.ScanCheckCells > 0, "--scan-check-cells must be positive")
+	require(c.ScanChunkBytes > 0 && c.ScanChunkBytes <= scan.MaxChunkBytes, "--scan-chunk-size must be from 1 byte to 2MiB")
+	require(c.ScanIdle > 0, "--scan-idle must be positive")
+	require(c.ScanSlots > 0, "--scan-slots must be positive")
+	require(c.ScanGroup == "" || (c.has(metadata.RoleScan) && validName.MatchString(c.ScanGroup)),
+		"--scan-group needs the scan role, and up to 63 letters, digits, dots, hyphens and underscores")
 	require(c.BlockCacheBytes >= minSize, "--block-cache must be at least 1MiB")
 	require(c.DiskCacheBytes >= 0, "--disk-cache must not be negative")
 	for _, pair := range [][3]string{{"listen", c.AdvertiseListen, c.Listen}, {"peer", c.AdvertisePeer, c.Peer}} {

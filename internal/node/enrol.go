@@ -192,6 +192,6 @@ func (n *Node) beAdmitted(ctx context.Context, admission wire.AdmissionClient) e
 func (n *Node) record() metadata.Node {
 	return metadata.Node{
 		ID: n.identity.Node, Name: n.identity.Name, Peer: n.PeerAddress(), Listen: n.ListenAddress(),
-		Roles: n.config.Roles, HoldsSegments: n.holdsSegments(),
+		Roles: n.config.Roles, ScanGroup: n.config.ScanGroup, HoldsSegments: n.holdsSegments(),
 	}
 }

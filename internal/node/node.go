@@ -20,6 +20,7 @@ import (
 	"github.com/spillway-db/spillway/internal/metaindex"
 	"github.com/spillway-db/spillway/internal/peer"
 	"github.com/spillway-db/spillway/internal/router"
+	"github.com/spillway-db/spillway/internal/scanserver"
 	"github.com/spillway-db/spillway/internal/segment"
 	"github.com/spillway-db/spillway/internal/segstore"
 	"github.com/spillway-db/spillway/metadata"
@@ -45,6 +46,7 @@ type Node struct {
 	router      *router.Router
 	balancer    *balancing.Client
 	replicas    *replicas
+	scanServer  *scanserver.Server
 
 	ready    chan struct{}
 	stopping atomic.Bool

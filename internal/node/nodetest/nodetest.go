@@ -169,10 +169,10 @@ func settled(state *metadata.State, group metadata.Group, role metadata.Role) er
 
 // Dial connects to a node's client port. The connection closes when the test ends, if nothing else
 // has closed it.
-func Dial(t testing.TB, address string) *grpc.ClientConn {
+func Dial(t testing.TB, address string, options ...grpc.DialOption) *grpc.ClientConn {
 	t.Helper()
-	conn, err := grpc.NewClient(address, grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy(),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(256<<20), grpc.MaxCallSendMsgSize(256<<20)))
+	conn, err := grpc.NewClient(address, append(options, grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy(),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(256<<20), grpc.MaxCallSendMsgSize(256<<20)))...)
 	testutil.Must(t, err)
 	t.Cleanup(func() {
 		if err := conn.Close(); err != nil {

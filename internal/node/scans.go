@@ -1,0 +1,25 @@
+package node
+
+import (
+	"github.com/spillway-db/spillway/internal/scan"
+	"github.com/spillway-db/spillway/internal/scanserver"
+	"github.com/spillway-db/spillway/internal/scanservice"
+	"github.com/spillway-db/spillway/internal/segment"
+	"github.com/spillway-db/spillway/metadata"
+)
+
+// scanService builds the node's end of scans, with a scan server if it has that role.
+func (n *Node) scanService() *scanservice.Service {
+	runner := scan.NewRunner(scan.Config{
+		Heartbeat: n.config.ScanHeartbeat, CheckCells: n.config.ScanCheckCells, ChunkBytes: int(n.config.ScanChunkBytes), Idle: n.config.ScanIdle,
+	})
+	if n.config.has(metadata.RoleScan) {
+		// A cache of its own keeps heavy scans from pushing out a data service's blocks.
+		segments := segment.NewLibrary(n.store, segment.Options{BlockCacheBytes: n.config.BlockCacheBytes, Logger: n.logger})
+		n.onClose(segments.Close)
+		n.scanServer = scanserver.New(scanserver.Config{
+			Node: n.identity.Node, Index: n.index, Segments: segments, Runner: runner, Slots: n.config.ScanSlots, Logger: n.logger,
+		})
+	}
+	return scanservice.New(scanservice.Config{Router: n.router, Host: n.host, Runner: runner, ScanServer: n.scanServer})
+}
