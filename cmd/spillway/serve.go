@@ -61,6 +61,11 @@ func addNodeFlags(flags *pflag.FlagSet, c *node.Config) {
 	flags.Var((*sizeValue)(&c.BlockCacheBytes), "block-cache", "memory for blocks of segments")
 	flags.Var((*sizeValue)(&c.DiskCacheBytes), "disk-cache", "local disk for copies of segments in S3")
 	flags.DurationVar(&c.ScanHeartbeat, "scan-heartbeat", c.ScanHeartbeat, "the longest silence in a scan")
+	flags.IntVar(&c.ScanCheckCells, "scan-check-cells", c.ScanCheckCells, "a scan looks at the clock every `N` cells")
+	flags.Var((*sizeValue)(&c.ScanChunkBytes), "scan-chunk-size", "the most that a scan sends at once, apart from a whole row")
+	flags.DurationVar(&c.ScanIdle, "scan-idle", c.ScanIdle, "how long a scan keeps its snapshot while its reader takes nothing")
+	flags.StringVar(&c.ScanGroup, "scan-group", "", "the `GROUP` whose eventual scans this scan server takes (default those that name none)")
+	flags.IntVar(&c.ScanSlots, "scan-slots", c.ScanSlots, "a scan server reads for `N` scans at once")
 }
 
 // rolesValue is a flag for a list of roles. The node checks their names.
