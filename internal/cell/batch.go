@@ -135,7 +135,7 @@ func (c Changes) Next(rowPrefix []byte, nowMicros int64) (key, value []byte, res
 	if value, rest, ok = CutField(rest); !ok {
 		return nil, nil, nil, false
 	}
-	key = append(rowPrefix, suffix...)
+	key = append(rowPrefix, suffix...) //nolint:gocritic // The caller reuses its prefix for every change.
 	if stamp := Stamp(c[0]); stamp != stampNone {
 		if len(suffix) < timestampSize {
 			return nil, nil, nil, false
