@@ -110,6 +110,8 @@ func TestDivergentReplicaWithALongerLogTakesOneSnapshot(t *testing.T) {
 		testutil.Must(t, leader.CaughtUp(t.Context(), m.node))
 		testutil.Must(t, m.TakeSnapshot(t.Context()))
 	}
+	// The leader may be retrying an append that would end the divergence, so start afresh.
+	c.onLeader(func(m *member) error { return m.Transfer(t.Context(), "") }, old)
 	c.Heal()
 	c.write("healed", 1, 1)
 	if items := c.converge(); slices.Contains(items, "doomed") || old.list.restoreCount() != 1 {
