@@ -19,11 +19,27 @@ the --addr of any of its nodes.`,
 	}
 	root.SetVersionTemplate("spillway {{.Version}}\n")
 	addGroup(root, "Run:",
+		demoCommand(),
 		serveCommand(),
 	)
 	addGroup(root, "Tables and rows:")
-	addGroup(root, "Inspect a federation:")
-	addGroup(root, "Operate a federation:")
+	addGroup(root, "Inspect a federation:",
+		statusCommand(),
+		partitionsCommand(),
+		tasksCommand(),
+		explainCommand(),
+		checkCommand(),
+	)
+	addGroup(root, "Operate a federation:",
+		flushCommand(),
+		compactCommand(),
+		splitCommand(),
+		moveCommand(),
+		joinCommand(),
+		drainCommand(),
+		removeCommand(),
+		balancerCommand(),
+	)
 	root.AddCommand(versionCommand())
 	return root
 }

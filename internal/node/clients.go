@@ -27,6 +27,10 @@ func (n *Node) clientServer(peers *grpc.Server) *grpc.Server {
 	bigtableapi.Register(server, bigtableapi.Config{
 		Index: n.index, Router: placingRouter{n.router, n.balancer}, Reader: scans, Logger: n.logger,
 	})
-	wire.RegisterAdminServer(server, &admin.Server{Index: n.index})
+	operator := &admin.Admin{
+		Network: n.network, Index: n.index, Router: n.router, Host: n.host, Segments: n.segments,
+		Balancer: n.balancer, Liveness: n.gossip, Overflow: n.config.Overflow,
+	}
+	operator.Register(server, peers)
 	return server
 }

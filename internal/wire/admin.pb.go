@@ -21,6 +21,77 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// Report carries a result, or in a stream the progress towards one.
+type Report struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The result, as the command's --json prints it. It is empty in a report of progress.
+	Json []byte `protobuf:"bytes,1,opt,name=json,proto3" json:"json,omitempty"`
+	// The metadata index did not answer, so the result comes from the node's own copy.
+	Stale         bool  `protobuf:"varint,2,opt,name=stale,proto3" json:"stale,omitempty"`
+	Done          int64 `protobuf:"varint,3,opt,name=done,proto3" json:"done,omitempty"`
+	Total         int64 `protobuf:"varint,4,opt,name=total,proto3" json:"total,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Report) Reset() {
+	*x = Report{}
+	mi := &file_spillway_wire_admin_proto_msgTypes[0]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Report) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Report) ProtoMessage() {}
+
+func (x *Report) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_admin_proto_msgTypes[0]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Report.ProtoReflect.Descriptor instead.
+func (*Report) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{0}
+}
+
+func (x *Report) GetJson() []byte {
+	if x != nil {
+		return x.Json
+	}
+	return nil
+}
+
+func (x *Report) GetStale() bool {
+	if x != nil {
+		return x.Stale
+	}
+	return false
+}
+
+func (x *Report) GetDone() int64 {
+	if x != nil {
+		return x.Done
+	}
+	return 0
+}
+
+func (x *Report) GetTotal() int64 {
+	if x != nil {
+		return x.Total
+	}
+	return 0
+}
+
 type TableRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Table         string                 `protobuf:"bytes,1,opt,name=table,proto3" json:"table,omitempty"`
@@ -30,7 +101,7 @@ type TableRequest struct {
 
 func (x *TableRequest) Reset() {
 	*x = TableRequest{}
-	mi := &file_spillway_wire_admin_proto_msgTypes[0]
+	mi := &file_spillway_wire_admin_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -42,7 +113,7 @@ func (x *TableRequest) String() string {
 func (*TableRequest) ProtoMessage() {}
 
 func (x *TableRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_admin_proto_msgTypes[0]
+	mi := &file_spillway_wire_admin_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -55,7 +126,7 @@ func (x *TableRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TableRequest.ProtoReflect.Descriptor instead.
 func (*TableRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{0}
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{1}
 }
 
 func (x *TableRequest) GetTable() string {
@@ -74,7 +145,7 @@ type FindTableResponse struct {
 
 func (x *FindTableResponse) Reset() {
 	*x = FindTableResponse{}
-	mi := &file_spillway_wire_admin_proto_msgTypes[1]
+	mi := &file_spillway_wire_admin_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -86,7 +157,7 @@ func (x *FindTableResponse) String() string {
 func (*FindTableResponse) ProtoMessage() {}
 
 func (x *FindTableResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_admin_proto_msgTypes[1]
+	mi := &file_spillway_wire_admin_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -99,7 +170,7 @@ func (x *FindTableResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FindTableResponse.ProtoReflect.Descriptor instead.
 func (*FindTableResponse) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{1}
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *FindTableResponse) GetName() string {
@@ -109,17 +180,584 @@ func (x *FindTableResponse) GetName() string {
 	return ""
 }
 
+type StatusRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StatusRequest) Reset() {
+	*x = StatusRequest{}
+	mi := &file_spillway_wire_admin_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StatusRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StatusRequest) ProtoMessage() {}
+
+func (x *StatusRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_admin_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StatusRequest.ProtoReflect.Descriptor instead.
+func (*StatusRequest) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{3}
+}
+
+type TasksRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// How many ended tasks the first report has, beside the running ones.
+	Recent uint32 `protobuf:"varint,1,opt,name=recent,proto3" json:"recent,omitempty"`
+	// Goes on to report tasks as they end.
+	Follow        bool `protobuf:"varint,2,opt,name=follow,proto3" json:"follow,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TasksRequest) Reset() {
+	*x = TasksRequest{}
+	mi := &file_spillway_wire_admin_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TasksRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TasksRequest) ProtoMessage() {}
+
+func (x *TasksRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_admin_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TasksRequest.ProtoReflect.Descriptor instead.
+func (*TasksRequest) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *TasksRequest) GetRecent() uint32 {
+	if x != nil {
+		return x.Recent
+	}
+	return 0
+}
+
+func (x *TasksRequest) GetFollow() bool {
+	if x != nil {
+		return x.Follow
+	}
+	return false
+}
+
+type ExplainRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Table string                 `protobuf:"bytes,1,opt,name=table,proto3" json:"table,omitempty"`
+	// Without a row, every partition is explained.
+	Row           []byte `protobuf:"bytes,2,opt,name=row,proto3,oneof" json:"row,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ExplainRequest) Reset() {
+	*x = ExplainRequest{}
+	mi := &file_spillway_wire_admin_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ExplainRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ExplainRequest) ProtoMessage() {}
+
+func (x *ExplainRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_admin_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ExplainRequest.ProtoReflect.Descriptor instead.
+func (*ExplainRequest) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *ExplainRequest) GetTable() string {
+	if x != nil {
+		return x.Table
+	}
+	return ""
+}
+
+func (x *ExplainRequest) GetRow() []byte {
+	if x != nil {
+		return x.Row
+	}
+	return nil
+}
+
+type CheckRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckRequest) Reset() {
+	*x = CheckRequest{}
+	mi := &file_spillway_wire_admin_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckRequest) ProtoMessage() {}
+
+func (x *CheckRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_admin_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckRequest.ProtoReflect.Descriptor instead.
+func (*CheckRequest) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{6}
+}
+
+// PartitionRequest is about the partition that holds row.
+type PartitionRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Table string                 `protobuf:"bytes,1,opt,name=table,proto3" json:"table,omitempty"`
+	Row   []byte                 `protobuf:"bytes,2,opt,name=row,proto3" json:"row,omitempty"`
+	// The name of the node that a move goes to.
+	Node          string `protobuf:"bytes,3,opt,name=node,proto3" json:"node,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PartitionRequest) Reset() {
+	*x = PartitionRequest{}
+	mi := &file_spillway_wire_admin_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PartitionRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PartitionRequest) ProtoMessage() {}
+
+func (x *PartitionRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_admin_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PartitionRequest.ProtoReflect.Descriptor instead.
+func (*PartitionRequest) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *PartitionRequest) GetTable() string {
+	if x != nil {
+		return x.Table
+	}
+	return ""
+}
+
+func (x *PartitionRequest) GetRow() []byte {
+	if x != nil {
+		return x.Row
+	}
+	return nil
+}
+
+func (x *PartitionRequest) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+type SetStandingRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Node  string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	// One of active, draining and removed.
+	Standing string `protobuf:"bytes,2,opt,name=standing,proto3" json:"standing,omitempty"`
+	// Waits until a node that is draining or removed holds nothing.
+	Wait          bool `protobuf:"varint,3,opt,name=wait,proto3" json:"wait,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetStandingRequest) Reset() {
+	*x = SetStandingRequest{}
+	mi := &file_spillway_wire_admin_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetStandingRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetStandingRequest) ProtoMessage() {}
+
+func (x *SetStandingRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_admin_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetStandingRequest.ProtoReflect.Descriptor instead.
+func (*SetStandingRequest) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *SetStandingRequest) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *SetStandingRequest) GetStanding() string {
+	if x != nil {
+		return x.Standing
+	}
+	return ""
+}
+
+func (x *SetStandingRequest) GetWait() bool {
+	if x != nil {
+		return x.Wait
+	}
+	return false
+}
+
+type PauseBalancerRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Paused        bool                   `protobuf:"varint,1,opt,name=paused,proto3" json:"paused,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PauseBalancerRequest) Reset() {
+	*x = PauseBalancerRequest{}
+	mi := &file_spillway_wire_admin_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PauseBalancerRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PauseBalancerRequest) ProtoMessage() {}
+
+func (x *PauseBalancerRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_admin_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PauseBalancerRequest.ProtoReflect.Descriptor instead.
+func (*PauseBalancerRequest) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *PauseBalancerRequest) GetPaused() bool {
+	if x != nil {
+		return x.Paused
+	}
+	return false
+}
+
+// JudgeRequest asks for the planner's verdicts on the partition that holds row.
+type JudgeRequest struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Service uint64                 `protobuf:"varint,1,opt,name=service,proto3" json:"service,omitempty"`
+	Table   uint32                 `protobuf:"varint,2,opt,name=table,proto3" json:"table,omitempty"`
+	Row     []byte                 `protobuf:"bytes,3,opt,name=row,proto3" json:"row,omitempty"`
+	// The planner must have seen this metadata revision.
+	Revision      uint64 `protobuf:"varint,4,opt,name=revision,proto3" json:"revision,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *JudgeRequest) Reset() {
+	*x = JudgeRequest{}
+	mi := &file_spillway_wire_admin_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *JudgeRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*JudgeRequest) ProtoMessage() {}
+
+func (x *JudgeRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_admin_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use JudgeRequest.ProtoReflect.Descriptor instead.
+func (*JudgeRequest) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *JudgeRequest) GetService() uint64 {
+	if x != nil {
+		return x.Service
+	}
+	return 0
+}
+
+func (x *JudgeRequest) GetTable() uint32 {
+	if x != nil {
+		return x.Table
+	}
+	return 0
+}
+
+func (x *JudgeRequest) GetRow() []byte {
+	if x != nil {
+		return x.Row
+	}
+	return nil
+}
+
+func (x *JudgeRequest) GetRevision() uint64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
+type ProbeRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Service       uint64                 `protobuf:"varint,1,opt,name=service,proto3" json:"service,omitempty"`
+	Partitions    []uint64               `protobuf:"varint,2,rep,packed,name=partitions,proto3" json:"partitions,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ProbeRequest) Reset() {
+	*x = ProbeRequest{}
+	mi := &file_spillway_wire_admin_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ProbeRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ProbeRequest) ProtoMessage() {}
+
+func (x *ProbeRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_admin_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ProbeRequest.ProtoReflect.Descriptor instead.
+func (*ProbeRequest) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *ProbeRequest) GetService() uint64 {
+	if x != nil {
+		return x.Service
+	}
+	return 0
+}
+
+func (x *ProbeRequest) GetPartitions() []uint64 {
+	if x != nil {
+		return x.Partitions
+	}
+	return nil
+}
+
+type ProbeResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The partitions for which a consistent read could be opened.
+	Served        []uint64 `protobuf:"varint,1,rep,packed,name=served,proto3" json:"served,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ProbeResponse) Reset() {
+	*x = ProbeResponse{}
+	mi := &file_spillway_wire_admin_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ProbeResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ProbeResponse) ProtoMessage() {}
+
+func (x *ProbeResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_admin_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ProbeResponse.ProtoReflect.Descriptor instead.
+func (*ProbeResponse) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *ProbeResponse) GetServed() []uint64 {
+	if x != nil {
+		return x.Served
+	}
+	return nil
+}
+
 var File_spillway_wire_admin_proto protoreflect.FileDescriptor
 
 const file_spillway_wire_admin_proto_rawDesc = "" +
 	"\n" +
-	"\x19spillway/wire/admin.proto\x12\rspillway.wire\"$\n" +
+	"\x19spillway/wire/admin.proto\x12\rspillway.wire\"\\\n" +
+	"\x06Report\x12\x12\n" +
+	"\x04json\x18\x01 \x01(\fR\x04json\x12\x14\n" +
+	"\x05stale\x18\x02 \x01(\bR\x05stale\x12\x12\n" +
+	"\x04done\x18\x03 \x01(\x03R\x04done\x12\x14\n" +
+	"\x05total\x18\x04 \x01(\x03R\x05total\"$\n" +
 	"\fTableRequest\x12\x14\n" +
 	"\x05table\x18\x01 \x01(\tR\x05table\"'\n" +
 	"\x11FindTableResponse\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\tR\x04name2S\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\"\x0f\n" +
+	"\rStatusRequest\">\n" +
+	"\fTasksRequest\x12\x16\n" +
+	"\x06recent\x18\x01 \x01(\rR\x06recent\x12\x16\n" +
+	"\x06follow\x18\x02 \x01(\bR\x06follow\"E\n" +
+	"\x0eExplainRequest\x12\x14\n" +
+	"\x05table\x18\x01 \x01(\tR\x05table\x12\x15\n" +
+	"\x03row\x18\x02 \x01(\fH\x00R\x03row\x88\x01\x01B\x06\n" +
+	"\x04_row\"\x0e\n" +
+	"\fCheckRequest\"N\n" +
+	"\x10PartitionRequest\x12\x14\n" +
+	"\x05table\x18\x01 \x01(\tR\x05table\x12\x10\n" +
+	"\x03row\x18\x02 \x01(\fR\x03row\x12\x12\n" +
+	"\x04node\x18\x03 \x01(\tR\x04node\"X\n" +
+	"\x12SetStandingRequest\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\x12\x1a\n" +
+	"\bstanding\x18\x02 \x01(\tR\bstanding\x12\x12\n" +
+	"\x04wait\x18\x03 \x01(\bR\x04wait\".\n" +
+	"\x14PauseBalancerRequest\x12\x16\n" +
+	"\x06paused\x18\x01 \x01(\bR\x06paused\"l\n" +
+	"\fJudgeRequest\x12\x18\n" +
+	"\aservice\x18\x01 \x01(\x04R\aservice\x12\x14\n" +
+	"\x05table\x18\x02 \x01(\rR\x05table\x12\x10\n" +
+	"\x03row\x18\x03 \x01(\fR\x03row\x12\x1a\n" +
+	"\brevision\x18\x04 \x01(\x04R\brevision\"H\n" +
+	"\fProbeRequest\x12\x18\n" +
+	"\aservice\x18\x01 \x01(\x04R\aservice\x12\x1e\n" +
+	"\n" +
+	"partitions\x18\x02 \x03(\x04R\n" +
+	"partitions\"'\n" +
+	"\rProbeResponse\x12\x16\n" +
+	"\x06served\x18\x01 \x03(\x04R\x06served2\xf1\x06\n" +
 	"\x05Admin\x12J\n" +
-	"\tFindTable\x12\x1b.spillway.wire.TableRequest\x1a .spillway.wire.FindTableResponseB/Z-github.com/spillway-db/spillway/internal/wireb\x06proto3"
+	"\tFindTable\x12\x1b.spillway.wire.TableRequest\x1a .spillway.wire.FindTableResponse\x12=\n" +
+	"\x06Status\x12\x1c.spillway.wire.StatusRequest\x1a\x15.spillway.wire.Report\x12@\n" +
+	"\n" +
+	"Partitions\x12\x1b.spillway.wire.TableRequest\x1a\x15.spillway.wire.Report\x12=\n" +
+	"\x05Tasks\x12\x1b.spillway.wire.TasksRequest\x1a\x15.spillway.wire.Report0\x01\x12A\n" +
+	"\aExplain\x12\x1d.spillway.wire.ExplainRequest\x1a\x15.spillway.wire.Report0\x01\x12=\n" +
+	"\x05Check\x12\x1b.spillway.wire.CheckRequest\x1a\x15.spillway.wire.Report0\x01\x12@\n" +
+	"\n" +
+	"FlushTable\x12\x1b.spillway.wire.TableRequest\x1a\x15.spillway.wire.Report\x12?\n" +
+	"\aCompact\x12\x1b.spillway.wire.TableRequest\x1a\x15.spillway.wire.Report0\x01\x12?\n" +
+	"\x05Split\x12\x1f.spillway.wire.PartitionRequest\x1a\x15.spillway.wire.Report\x12>\n" +
+	"\x04Move\x12\x1f.spillway.wire.PartitionRequest\x1a\x15.spillway.wire.Report\x12>\n" +
+	"\x04Join\x12\x1f.spillway.wire.PartitionRequest\x1a\x15.spillway.wire.Report\x12I\n" +
+	"\vSetStanding\x12!.spillway.wire.SetStandingRequest\x1a\x15.spillway.wire.Report0\x01\x12K\n" +
+	"\rPauseBalancer\x12#.spillway.wire.PauseBalancerRequest\x1a\x15.spillway.wire.Report2\x88\x01\n" +
+	"\x05Owner\x12;\n" +
+	"\x05Judge\x12\x1b.spillway.wire.JudgeRequest\x1a\x15.spillway.wire.Report\x12B\n" +
+	"\x05Probe\x12\x1b.spillway.wire.ProbeRequest\x1a\x1c.spillway.wire.ProbeResponseB/Z-github.com/spillway-db/spillway/internal/wireb\x06proto3"
 
 var (
 	file_spillway_wire_admin_proto_rawDescOnce sync.Once
@@ -133,19 +771,58 @@ func file_spillway_wire_admin_proto_rawDescGZIP() []byte {
 	return file_spillway_wire_admin_proto_rawDescData
 }
 
-var file_spillway_wire_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 2)
+var file_spillway_wire_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
 var file_spillway_wire_admin_proto_goTypes = []any{
-	(*TableRequest)(nil),      // 0: spillway.wire.TableRequest
-	(*FindTableResponse)(nil), // 1: spillway.wire.FindTableResponse
+	(*Report)(nil),               // 0: spillway.wire.Report
+	(*TableRequest)(nil),         // 1: spillway.wire.TableRequest
+	(*FindTableResponse)(nil),    // 2: spillway.wire.FindTableResponse
+	(*StatusRequest)(nil),        // 3: spillway.wire.StatusRequest
+	(*TasksRequest)(nil),         // 4: spillway.wire.TasksRequest
+	(*ExplainRequest)(nil),       // 5: spillway.wire.ExplainRequest
+	(*CheckRequest)(nil),         // 6: spillway.wire.CheckRequest
+	(*PartitionRequest)(nil),     // 7: spillway.wire.PartitionRequest
+	(*SetStandingRequest)(nil),   // 8: spillway.wire.SetStandingRequest
+	(*PauseBalancerRequest)(nil), // 9: spillway.wire.PauseBalancerRequest
+	(*JudgeRequest)(nil),         // 10: spillway.wire.JudgeRequest
+	(*ProbeRequest)(nil),         // 11: spillway.wire.ProbeRequest
+	(*ProbeResponse)(nil),        // 12: spillway.wire.ProbeResponse
 }
 var file_spillway_wire_admin_proto_depIdxs = []int32{
-	0, // 0: spillway.wire.Admin.FindTable:input_type -> spillway.wire.TableRequest
-	1, // 1: spillway.wire.Admin.FindTable:output_type -> spillway.wire.FindTableResponse
-	1, // [1:2] is the sub-list for method output_type
-	0, // [0:1] is the sub-list for method input_type
-	0, // [0:0] is the sub-list for extension type_name
-	0, // [0:0] is the sub-list for extension extendee
-	0, // [0:0] is the sub-list for field type_name
+	1,  // 0: spillway.wire.Admin.FindTable:input_type -> spillway.wire.TableRequest
+	3,  // 1: spillway.wire.Admin.Status:input_type -> spillway.wire.StatusRequest
+	1,  // 2: spillway.wire.Admin.Partitions:input_type -> spillway.wire.TableRequest
+	4,  // 3: spillway.wire.Admin.Tasks:input_type -> spillway.wire.TasksRequest
+	5,  // 4: spillway.wire.Admin.Explain:input_type -> spillway.wire.ExplainRequest
+	6,  // 5: spillway.wire.Admin.Check:input_type -> spillway.wire.CheckRequest
+	1,  // 6: spillway.wire.Admin.FlushTable:input_type -> spillway.wire.TableRequest
+	1,  // 7: spillway.wire.Admin.Compact:input_type -> spillway.wire.TableRequest
+	7,  // 8: spillway.wire.Admin.Split:input_type -> spillway.wire.PartitionRequest
+	7,  // 9: spillway.wire.Admin.Move:input_type -> spillway.wire.PartitionRequest
+	7,  // 10: spillway.wire.Admin.Join:input_type -> spillway.wire.PartitionRequest
+	8,  // 11: spillway.wire.Admin.SetStanding:input_type -> spillway.wire.SetStandingRequest
+	9,  // 12: spillway.wire.Admin.PauseBalancer:input_type -> spillway.wire.PauseBalancerRequest
+	10, // 13: spillway.wire.Owner.Judge:input_type -> spillway.wire.JudgeRequest
+	11, // 14: spillway.wire.Owner.Probe:input_type -> spillway.wire.ProbeRequest
+	2,  // 15: spillway.wire.Admin.FindTable:output_type -> spillway.wire.FindTableResponse
+	0,  // 16: spillway.wire.Admin.Status:output_type -> spillway.wire.Report
+	0,  // 17: spillway.wire.Admin.Partitions:output_type -> spillway.wire.Report
+	0,  // 18: spillway.wire.Admin.Tasks:output_type -> spillway.wire.Report
+	0,  // 19: spillway.wire.Admin.Explain:output_type -> spillway.wire.Report
+	0,  // 20: spillway.wire.Admin.Check:output_type -> spillway.wire.Report
+	0,  // 21: spillway.wire.Admin.FlushTable:output_type -> spillway.wire.Report
+	0,  // 22: spillway.wire.Admin.Compact:output_type -> spillway.wire.Report
+	0,  // 23: spillway.wire.Admin.Split:output_type -> spillway.wire.Report
+	0,  // 24: spillway.wire.Admin.Move:output_type -> spillway.wire.Report
+	0,  // 25: spillway.wire.Admin.Join:output_type -> spillway.wire.Report
+	0,  // 26: spillway.wire.Admin.SetStanding:output_type -> spillway.wire.Report
+	0,  // 27: spillway.wire.Admin.PauseBalancer:output_type -> spillway.wire.Report
+	0,  // 28: spillway.wire.Owner.Judge:output_type -> spillway.wire.Report
+	12, // 29: spillway.wire.Owner.Probe:output_type -> spillway.wire.ProbeResponse
+	15, // [15:30] is the sub-list for method output_type
+	0,  // [0:15] is the sub-list for method input_type
+	0,  // [0:0] is the sub-list for extension type_name
+	0,  // [0:0] is the sub-list for extension extendee
+	0,  // [0:0] is the sub-list for field type_name
 }
 
 func init() { file_spillway_wire_admin_proto_init() }
@@ -153,15 +830,16 @@ func file_spillway_wire_admin_proto_init() {
 	if File_spillway_wire_admin_proto != nil {
 		return
 	}
+	file_spillway_wire_admin_proto_msgTypes[5].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_spillway_wire_admin_proto_rawDesc), len(file_spillway_wire_admin_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   2,
+			NumMessages:   13,
 			NumExtensions: 0,
-			NumServices:   1,
+			NumServices:   2,
 		},
 		GoTypes:           file_spillway_wire_admin_proto_goTypes,
 		DependencyIndexes: file_spillway_wire_admin_proto_depIdxs,

@@ -19,7 +19,19 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Admin_FindTable_FullMethodName = "/spillway.wire.Admin/FindTable"
+	Admin_FindTable_FullMethodName     = "/spillway.wire.Admin/FindTable"
+	Admin_Status_FullMethodName        = "/spillway.wire.Admin/Status"
+	Admin_Partitions_FullMethodName    = "/spillway.wire.Admin/Partitions"
+	Admin_Tasks_FullMethodName         = "/spillway.wire.Admin/Tasks"
+	Admin_Explain_FullMethodName       = "/spillway.wire.Admin/Explain"
+	Admin_Check_FullMethodName         = "/spillway.wire.Admin/Check"
+	Admin_FlushTable_FullMethodName    = "/spillway.wire.Admin/FlushTable"
+	Admin_Compact_FullMethodName       = "/spillway.wire.Admin/Compact"
+	Admin_Split_FullMethodName         = "/spillway.wire.Admin/Split"
+	Admin_Move_FullMethodName          = "/spillway.wire.Admin/Move"
+	Admin_Join_FullMethodName          = "/spillway.wire.Admin/Join"
+	Admin_SetStanding_FullMethodName   = "/spillway.wire.Admin/SetStanding"
+	Admin_PauseBalancer_FullMethodName = "/spillway.wire.Admin/PauseBalancer"
 )
 
 // AdminClient is the client API for Admin service.
@@ -30,6 +42,18 @@ const (
 // whole resource name, or a bare id that no other table has.
 type AdminClient interface {
 	FindTable(ctx context.Context, in *TableRequest, opts ...grpc.CallOption) (*FindTableResponse, error)
+	Status(ctx context.Context, in *StatusRequest, opts ...grpc.CallOption) (*Report, error)
+	Partitions(ctx context.Context, in *TableRequest, opts ...grpc.CallOption) (*Report, error)
+	Tasks(ctx context.Context, in *TasksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	Explain(ctx context.Context, in *ExplainRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	Check(ctx context.Context, in *CheckRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	FlushTable(ctx context.Context, in *TableRequest, opts ...grpc.CallOption) (*Report, error)
+	Compact(ctx context.Context, in *TableRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	Split(ctx context.Context, in *PartitionRequest, opts ...grpc.CallOption) (*Report, error)
+	Move(ctx context.Context, in *PartitionRequest, opts ...grpc.CallOption) (*Report, error)
+	Join(ctx context.Context, in *PartitionRequest, opts ...grpc.CallOption) (*Report, error)
+	SetStanding(ctx context.Context, in *SetStandingRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	PauseBalancer(ctx context.Context, in *PauseBalancerRequest, opts ...grpc.CallOption) (*Report, error)
 }
 
 type adminClient struct {
@@ -50,6 +74,171 @@ func (c *adminClient) FindTable(ctx context.Context, in *TableRequest, opts ...g
 	return out, nil
 }
 
+func (c *adminClient) Status(ctx context.Context, in *StatusRequest, opts ...grpc.CallOption) (*Report, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Report)
+	err := c.cc.Invoke(ctx, Admin_Status_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *adminClient) Partitions(ctx context.Context, in *TableRequest, opts ...grpc.CallOption) (*Report, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Report)
+	err := c.cc.Invoke(ctx, Admin_Partitions_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *adminClient) Tasks(ctx context.Context, in *TasksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Admin_ServiceDesc.Streams[0], Admin_Tasks_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[TasksRequest, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Admin_TasksClient = grpc.ServerStreamingClient[Report]
+
+func (c *adminClient) Explain(ctx context.Context, in *ExplainRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Admin_ServiceDesc.Streams[1], Admin_Explain_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ExplainRequest, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Admin_ExplainClient = grpc.ServerStreamingClient[Report]
+
+func (c *adminClient) Check(ctx context.Context, in *CheckRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Admin_ServiceDesc.Streams[2], Admin_Check_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[CheckRequest, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Admin_CheckClient = grpc.ServerStreamingClient[Report]
+
+func (c *adminClient) FlushTable(ctx context.Context, in *TableRequest, opts ...grpc.CallOption) (*Report, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Report)
+	err := c.cc.Invoke(ctx, Admin_FlushTable_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *adminClient) Compact(ctx context.Context, in *TableRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Admin_ServiceDesc.Streams[3], Admin_Compact_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[TableRequest, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Admin_CompactClient = grpc.ServerStreamingClient[Report]
+
+func (c *adminClient) Split(ctx context.Context, in *PartitionRequest, opts ...grpc.CallOption) (*Report, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Report)
+	err := c.cc.Invoke(ctx, Admin_Split_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *adminClient) Move(ctx context.Context, in *PartitionRequest, opts ...grpc.CallOption) (*Report, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Report)
+	err := c.cc.Invoke(ctx, Admin_Move_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *adminClient) Join(ctx context.Context, in *PartitionRequest, opts ...grpc.CallOption) (*Report, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Report)
+	err := c.cc.Invoke(ctx, Admin_Join_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *adminClient) SetStanding(ctx context.Context, in *SetStandingRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Admin_ServiceDesc.Streams[4], Admin_SetStanding_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[SetStandingRequest, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Admin_SetStandingClient = grpc.ServerStreamingClient[Report]
+
+func (c *adminClient) PauseBalancer(ctx context.Context, in *PauseBalancerRequest, opts ...grpc.CallOption) (*Report, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Report)
+	err := c.cc.Invoke(ctx, Admin_PauseBalancer_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // AdminServer is the server API for Admin service.
 // All implementations must embed UnimplementedAdminServer
 // for forward compatibility.
@@ -58,6 +247,18 @@ func (c *adminClient) FindTable(ctx context.Context, in *TableRequest, opts ...g
 // whole resource name, or a bare id that no other table has.
 type AdminServer interface {
 	FindTable(context.Context, *TableRequest) (*FindTableResponse, error)
+	Status(context.Context, *StatusRequest) (*Report, error)
+	Partitions(context.Context, *TableRequest) (*Report, error)
+	Tasks(*TasksRequest, grpc.ServerStreamingServer[Report]) error
+	Explain(*ExplainRequest, grpc.ServerStreamingServer[Report]) error
+	Check(*CheckRequest, grpc.ServerStreamingServer[Report]) error
+	FlushTable(context.Context, *TableRequest) (*Report, error)
+	Compact(*TableRequest, grpc.ServerStreamingServer[Report]) error
+	Split(context.Context, *PartitionRequest) (*Report, error)
+	Move(context.Context, *PartitionRequest) (*Report, error)
+	Join(context.Context, *PartitionRequest) (*Report, error)
+	SetStanding(*SetStandingRequest, grpc.ServerStreamingServer[Report]) error
+	PauseBalancer(context.Context, *PauseBalancerRequest) (*Report, error)
 	mustEmbedUnimplementedAdminServer()
 }
 
@@ -70,6 +271,42 @@ type UnimplementedAdminServer struct{}
 
 func (UnimplementedAdminServer) FindTable(context.Context, *TableRequest) (*FindTableResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method FindTable not implemented")
+}
+func (UnimplementedAdminServer) Status(context.Context, *StatusRequest) (*Report, error) {
+	return nil, status.Error(codes.Unimplemented, "method Status not implemented")
+}
+func (UnimplementedAdminServer) Partitions(context.Context, *TableRequest) (*Report, error) {
+	return nil, status.Error(codes.Unimplemented, "method Partitions not implemented")
+}
+func (UnimplementedAdminServer) Tasks(*TasksRequest, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method Tasks not implemented")
+}
+func (UnimplementedAdminServer) Explain(*ExplainRequest, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method Explain not implemented")
+}
+func (UnimplementedAdminServer) Check(*CheckRequest, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method Check not implemented")
+}
+func (UnimplementedAdminServer) FlushTable(context.Context, *TableRequest) (*Report, error) {
+	return nil, status.Error(codes.Unimplemented, "method FlushTable not implemented")
+}
+func (UnimplementedAdminServer) Compact(*TableRequest, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method Compact not implemented")
+}
+func (UnimplementedAdminServer) Split(context.Context, *PartitionRequest) (*Report, error) {
+	return nil, status.Error(codes.Unimplemented, "method Split not implemented")
+}
+func (UnimplementedAdminServer) Move(context.Context, *PartitionRequest) (*Report, error) {
+	return nil, status.Error(codes.Unimplemented, "method Move not implemented")
+}
+func (UnimplementedAdminServer) Join(context.Context, *PartitionRequest) (*Report, error) {
+	return nil, status.Error(codes.Unimplemented, "method Join not implemented")
+}
+func (UnimplementedAdminServer) SetStanding(*SetStandingRequest, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method SetStanding not implemented")
+}
+func (UnimplementedAdminServer) PauseBalancer(context.Context, *PauseBalancerRequest) (*Report, error) {
+	return nil, status.Error(codes.Unimplemented, "method PauseBalancer not implemented")
 }
 func (UnimplementedAdminServer) mustEmbedUnimplementedAdminServer() {}
 func (UnimplementedAdminServer) testEmbeddedByValue()               {}
@@ -110,6 +347,187 @@ func _Admin_FindTable_Handler(srv interface{}, ctx context.Context, dec func(int
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Admin_Status_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(StatusRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServer).Status(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Admin_Status_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServer).Status(ctx, req.(*StatusRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Admin_Partitions_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(TableRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServer).Partitions(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Admin_Partitions_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServer).Partitions(ctx, req.(*TableRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Admin_Tasks_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(TasksRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(AdminServer).Tasks(m, &grpc.GenericServerStream[TasksRequest, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Admin_TasksServer = grpc.ServerStreamingServer[Report]
+
+func _Admin_Explain_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(ExplainRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(AdminServer).Explain(m, &grpc.GenericServerStream[ExplainRequest, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Admin_ExplainServer = grpc.ServerStreamingServer[Report]
+
+func _Admin_Check_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(CheckRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(AdminServer).Check(m, &grpc.GenericServerStream[CheckRequest, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Admin_CheckServer = grpc.ServerStreamingServer[Report]
+
+func _Admin_FlushTable_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(TableRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServer).FlushTable(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Admin_FlushTable_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServer).FlushTable(ctx, req.(*TableRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Admin_Compact_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(TableRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(AdminServer).Compact(m, &grpc.GenericServerStream[TableRequest, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Admin_CompactServer = grpc.ServerStreamingServer[Report]
+
+func _Admin_Split_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(PartitionRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServer).Split(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Admin_Split_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServer).Split(ctx, req.(*PartitionRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Admin_Move_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(PartitionRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServer).Move(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Admin_Move_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServer).Move(ctx, req.(*PartitionRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Admin_Join_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(PartitionRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServer).Join(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Admin_Join_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServer).Join(ctx, req.(*PartitionRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Admin_SetStanding_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(SetStandingRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(AdminServer).SetStanding(m, &grpc.GenericServerStream[SetStandingRequest, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Admin_SetStandingServer = grpc.ServerStreamingServer[Report]
+
+func _Admin_PauseBalancer_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(PauseBalancerRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AdminServer).PauseBalancer(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Admin_PauseBalancer_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AdminServer).PauseBalancer(ctx, req.(*PauseBalancerRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Admin_ServiceDesc is the grpc.ServiceDesc for Admin service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -120,6 +538,204 @@ var Admin_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "FindTable",
 			Handler:    _Admin_FindTable_Handler,
+		},
+		{
+			MethodName: "Status",
+			Handler:    _Admin_Status_Handler,
+		},
+		{
+			MethodName: "Partitions",
+			Handler:    _Admin_Partitions_Handler,
+		},
+		{
+			MethodName: "FlushTable",
+			Handler:    _Admin_FlushTable_Handler,
+		},
+		{
+			MethodName: "Split",
+			Handler:    _Admin_Split_Handler,
+		},
+		{
+			MethodName: "Move",
+			Handler:    _Admin_Move_Handler,
+		},
+		{
+			MethodName: "Join",
+			Handler:    _Admin_Join_Handler,
+		},
+		{
+			MethodName: "PauseBalancer",
+			Handler:    _Admin_PauseBalancer_Handler,
+		},
+	},
+	Streams: []grpc.StreamDesc{
+		{
+			StreamName:    "Tasks",
+			Handler:       _Admin_Tasks_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Explain",
+			Handler:       _Admin_Explain_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Check",
+			Handler:       _Admin_Check_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Compact",
+			Handler:       _Admin_Compact_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "SetStanding",
+			Handler:       _Admin_SetStanding_Handler,
+			ServerStreams: true,
+		},
+	},
+	Metadata: "spillway/wire/admin.proto",
+}
+
+const (
+	Owner_Judge_FullMethodName = "/spillway.wire.Owner/Judge"
+	Owner_Probe_FullMethodName = "/spillway.wire.Owner/Probe"
+)
+
+// OwnerClient is the client API for Owner service.
+//
+// For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
+//
+// Owner answers, on the peer port, what only the leader of a data service knows.
+type OwnerClient interface {
+	Judge(ctx context.Context, in *JudgeRequest, opts ...grpc.CallOption) (*Report, error)
+	Probe(ctx context.Context, in *ProbeRequest, opts ...grpc.CallOption) (*ProbeResponse, error)
+}
+
+type ownerClient struct {
+	cc grpc.ClientConnInterface
+}
+
+func NewOwnerClient(cc grpc.ClientConnInterface) OwnerClient {
+	return &ownerClient{cc}
+}
+
+func (c *ownerClient) Judge(ctx context.Context, in *JudgeRequest, opts ...grpc.CallOption) (*Report, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Report)
+	err := c.cc.Invoke(ctx, Owner_Judge_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *ownerClient) Probe(ctx context.Context, in *ProbeRequest, opts ...grpc.CallOption) (*ProbeResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ProbeResponse)
+	err := c.cc.Invoke(ctx, Owner_Probe_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+// OwnerServer is the server API for Owner service.
+// All implementations must embed UnimplementedOwnerServer
+// for forward compatibility.
+//
+// Owner answers, on the peer port, what only the leader of a data service knows.
+type OwnerServer interface {
+	Judge(context.Context, *JudgeRequest) (*Report, error)
+	Probe(context.Context, *ProbeRequest) (*ProbeResponse, error)
+	mustEmbedUnimplementedOwnerServer()
+}
+
+// UnimplementedOwnerServer must be embedded to have
+// forward compatible implementations.
+//
+// NOTE: this should be embedded by value instead of pointer to avoid a nil
+// pointer dereference when methods are called.
+type UnimplementedOwnerServer struct{}
+
+func (UnimplementedOwnerServer) Judge(context.Context, *JudgeRequest) (*Report, error) {
+	return nil, status.Error(codes.Unimplemented, "method Judge not implemented")
+}
+func (UnimplementedOwnerServer) Probe(context.Context, *ProbeRequest) (*ProbeResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Probe not implemented")
+}
+func (UnimplementedOwnerServer) mustEmbedUnimplementedOwnerServer() {}
+func (UnimplementedOwnerServer) testEmbeddedByValue()               {}
+
+// UnsafeOwnerServer may be embedded to opt out of forward compatibility for this service.
+// Use of this interface is not recommended, as added methods to OwnerServer will
+// result in compilation errors.
+type UnsafeOwnerServer interface {
+	mustEmbedUnimplementedOwnerServer()
+}
+
+func RegisterOwnerServer(s grpc.ServiceRegistrar, srv OwnerServer) {
+	// If the following call panics, it indicates UnimplementedOwnerServer was
+	// embedded by pointer and is nil.  This will cause panics if an
+	// unimplemented method is ever invoked, so we test this at initialization
+	// time to prevent it from happening at runtime later due to I/O.
+	if t, ok := srv.(interface{ testEmbeddedByValue() }); ok {
+		t.testEmbeddedByValue()
+	}
+	s.RegisterService(&Owner_ServiceDesc, srv)
+}
+
+func _Owner_Judge_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(JudgeRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(OwnerServer).Judge(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Owner_Judge_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(OwnerServer).Judge(ctx, req.(*JudgeRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Owner_Probe_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ProbeRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(OwnerServer).Probe(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Owner_Probe_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(OwnerServer).Probe(ctx, req.(*ProbeRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+// Owner_ServiceDesc is the grpc.ServiceDesc for Owner service.
+// It's only intended for direct use with grpc.RegisterService,
+// and not to be introspected or modified (even as a copy)
+var Owner_ServiceDesc = grpc.ServiceDesc{
+	ServiceName: "spillway.wire.Owner",
+	HandlerType: (*OwnerServer)(nil),
+	Methods: []grpc.MethodDesc{
+		{
+			MethodName: "Judge",
+			Handler:    _Owner_Judge_Handler,
+		},
+		{
+			MethodName: "Probe",
+			Handler:    _Owner_Probe_Handler,
 		},
 	},
 	Streams:  []grpc.StreamDesc{},

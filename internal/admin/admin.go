@@ -1,0 +1,117 @@
+// Package admin is the operator's view of a federation: the service behind commands such as status,
+// check and drain, and its client. The JSON form of its results is what those commands print.
+package admin
+
+import (
+	"context"
+	"fmt"
+	"iter"
+	"time"
+
+	"github.com/spillway-db/spillway/internal/balancing"
+	"github.com/spillway-db/spillway/internal/dataservice"
+	"github.com/spillway-db/spillway/internal/metaindex"
+	"github.com/spillway-db/spillway/internal/peer"
+	"github.com/spillway-db/spillway/internal/replication"
+	"github.com/spillway-db/spillway/internal/router"
+	"github.com/spillway-db/spillway/internal/segment"
+	"github.com/spillway-db/spillway/metadata"
+	"github.com/spillway-db/spillway/overflow"
+)
+
+// answerLimit is how long a look at the federation waits for a part that may be down. It outlasts an
+// election.
+const answerLimit = 3 * time.Second
+
+// Admin inspects and operates a federation from one of its nodes.
+type Admin struct {
+	Network  *peer.Network
+	Index    *metaindex.Client
+	Router   *router.Router
+	Host     *dataservice.Host
+	Segments *segment.Library
+	Balancer *balancing.Client
+	Liveness replication.Liveness
+	Overflow overflow.Config
+}
+
+// Progress is told how much of a long job is done. An error from it ends the job.
+type Progress func(done, total int64) error
+
+// look returns the latest state of the index. If the index does not answer, which is when an operator
+// most needs to look, it returns the node's own copy and says that this may be stale.
+func (a *Admin) look(ctx context.Context) (state *metadata.State, stale bool) {
+	ctx, cancel := context.WithTimeout(ctx, answerLimit)
+	defer cancel()
+	stale = a.Index.Sync(ctx) != nil
+	return a.Index.State(), stale
+}
+
+// table finds a table that is about to be worked on, in the latest state.
+func (a *Admin) table(ctx context.Context, name string) (*metadata.Table, error) {
+	if err := a.Index.Sync(ctx); err != nil {
+		return nil, err
+	}
+	return findTable(a.Index.State(), name)
+}
+
+func findTable(state *metadata.State, name string) (*metadata.Table, error) {
+	table, err := state.FindTable(name)
+	return table, metaindex.RefusalStatus(err)
+}
+
+func nodeName(state *metadata.State, id metadata.NodeID) string {
+	if node := state.Node(id); node != nil {
+		return node.Name
+	}
+	return string(id)
+}
+
+// homeName names a data service after its home node.
+func homeName(state *metadata.State, id metadata.ServiceID) string {
+	if service := state.Service(id); service != nil {
+		return nodeName(state, service.Home)
+	}
+	return fmt.Sprintf("(retired service %d)", id)
+}
+
+// leaderName names the node that serves a data service now.
+func leaderName(state *metadata.State, id metadata.ServiceID) string {
+	if group, _ := state.Group(id); group.Leader != "" {
+		return nodeName(state, group.Leader)
+	}
+	return homeName(state, id)
+}
+
+// groups yields every raft group: the index's, and then each data service's.
+func groups(state *metadata.State) iter.Seq2[metadata.ServiceID, metadata.Group] {
+	return func(yield func(metadata.ServiceID, metadata.Group) bool) {
+		if yield(metadata.IndexGroup, state.Index) {
+			state.Services(func(service *metadata.Service) bool { return yield(service.ID, service.Group) })
+		}
+	}
+}
+
+func groupName(state *metadata.State, id metadata.ServiceID) string {
+	if id == metadata.IndexGroup {
+		return "the metadata index"
+	}
+	return "the journal of " + homeName(state, id)
+}
+
+// groupRole returns the role that a group's voters need.
+func groupRole(id metadata.ServiceID) metadata.Role {
+	if id == metadata.IndexGroup {
+		return metadata.RoleMetadata
+	}
+	return metadata.RoleData
+}
+
+func countLive(nodes []metadata.NodeID, liveness replication.Liveness) (live int) {
+	for _, node := range nodes {
+		if liveness.DownFor(node) == 0 {
+			live++
+		}
+	}
+	return live
+}

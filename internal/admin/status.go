@@ -1,0 +1,214 @@
+package admin
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"strings"
+
+	"github.com/dustin/go-humanize/english"
+
+	"github.com/spillway-db/spillway/internal/replication"
+	"github.com/spillway-db/spillway/loadbalancer"
+	"github.com/spillway-db/spillway/metadata"
+)
+
+// actions are those that Status counts, in the order in which people read them.
+var actions = []metadata.Action{
+	metadata.Build, metadata.Merge, metadata.Split, metadata.TailSplit, metadata.ScatterSplit, metadata.Join, metadata.Move,
+}
+
+// Status is a federation at a glance.
+type Status struct {
+	Nodes []Node `json:"nodes"`
+	// Copies is the fewest live voters of any raft group, and CopiesWanted the founder's --replicas.
+	Copies       int `json:"copies"`
+	CopiesWanted int `json:"copies_wanted"`
+	// Actions counts the commits of each action since the founding.
+	Actions  map[metadata.Action]int64 `json:"actions"`
+	Groups   []Group                   `json:"groups"`
+	Balancer Balancer                  `json:"balancer"`
+	Tables   int                       `json:"tables"`
+	Segments string                    `json:"segments"`
+	Warnings []Warning                 `json:"warnings"`
+	// Stale says that the metadata index did not answer, so that all this is from one node's copy.
+	Stale bool `json:"stale"`
+}
+
+// NodeState is whether a node is running and in service.
+type NodeState string
+
+// The states. A node that is down is that, whatever its standing.
+const (
+	Up       NodeState = "up"
+	Down     NodeState = "down"
+	Draining NodeState = "draining"
+	Drained  NodeState = "drained"
+)
+
+// Node is one member of the federation.
+type Node struct {
+	Name   string          `json:"name"`
+	State  NodeState       `json:"state"`
+	Roles  []metadata.Role `json:"roles"`
+	Listen string          `json:"listen"`
+	Peer   string          `json:"peer"`
+	// Partitions and Bytes total the data services that the node leads.
+	Partitions int   `json:"partitions"`
+	Bytes      int64 `json:"bytes"`
+	// Load is absent unless the balancer has heard from the node's own data service.
+	Load *NodeLoad `json:"load,omitempty"`
+}
+
+// NodeLoad is the balancer's view of a node.
+type NodeLoad struct {
+	// Score is the node's load over its share, or its bytes over the mean in an idle federation.
+	Score       float64                  `json:"score"`
+	Utilization loadbalancer.Utilization `json:"utilization"`
+	Rates
+	// CPU and Memory are the fractions of the host in use.
+	CPU       float64 `json:"cpu"`
+	Memory    float64 `json:"memory"`
+	DiskFree  int64   `json:"disk_free"`
+	DiskTotal int64   `json:"disk_total"`
+	LowDisk   bool    `json:"low_disk"`
+}
+
+// Rates are recent rows per second.
+type Rates struct {
+	Reads  float64 `json:"reads"`
+	Writes float64 `json:"writes"`
+}
+
+// Group is a raft group: the metadata index, or a journal.
+type Group struct {
+	Name   string   `json:"name"`
+	Leader string   `json:"leader"`
+	Voters []string `json:"voters"`
+	// Learners are catching up in order to vote.
+	Learners []string `json:"learners,omitempty"`
+	// Live counts the voters that are up.
+	Live int `json:"live"`
+}
+
+// Balancer is the active load balancer.
+type Balancer struct {
+	// Node is empty if none is running.
+	Node   string `json:"node"`
+	Paused bool   `json:"paused"`
+}
+
+// Status describes the federation. It answers even if all other nodes are down.
+func (a *Admin) Status(ctx context.Context) Status {
+	s := survey{liveness: a.Liveness}
+	s.state, s.stale = a.look(ctx)
+	if a.Liveness.DownFor(s.state.Balancer) == 0 {
+		ctx, cancel := context.WithTimeout(ctx, answerLimit)
+		defer cancel()
+		s.scores, s.scoresErr = a.Balancer.Scores(ctx)
+	}
+	return s.status()
+}
+
+// survey is all that a Status is made from.
+type survey struct {
+	state     *metadata.State
+	stale     bool
+	liveness  replication.Liveness
+	scores    []loadbalancer.Score
+	scoresErr error
+}
+
+func (s survey) status() Status {
+	status := Status{
+		Nodes: []Node{}, Copies: countLive(s.state.Index.Voters, s.liveness), CopiesWanted: s.state.Federation.Replicas,
+		Actions: make(map[metadata.Action]int64), Balancer: s.balancer(), Segments: s.state.Federation.Segments, Stale: s.stale,
+	}
+	for _, node := range s.nodes() {
+		status.Nodes = append(status.Nodes, s.node(node))
+	}
+	for id, group := range groups(s.state) {
+		described := Group{
+			Name: groupName(s.state, id), Leader: nodeName(s.state, group.Leader),
+			Voters: s.names(group.Voters), Learners: s.names(group.Learners), Live: countLive(group.Voters, s.liveness),
+		}
+		status.Groups, status.Copies = append(status.Groups, described), min(status.Copies, described.Live)
+	}
+	for _, action := range actions {
+		status.Actions[action] = s.state.Actions[action]
+	}
+	for range s.state.Tables("") {
+		status.Tables++
+	}
+	status.Warnings = s.warnings(status)
+	return status
+}
+
+// nodes returns the members in order of name.
+func (s survey) nodes() []*metadata.Node {
+	return slices.SortedFunc(s.state.Nodes, func(a, b *metadata.Node) int { return cmp.Compare(a.Name, b.Name) })
+}
+
+func (s survey) names(ids []metadata.NodeID) []string {
+	names := make([]string, len(ids))
+	for i, id := range ids {
+		names[i] = nodeName(s.state, id)
+	}
+	slices.Sort(names)
+	return names
+}
+
+func (s survey) balancer() Balancer {
+	balancer := Balancer{Paused: s.state.BalancerPaused}
+	node := s.state.Node(s.state.Balancer)
+	if node != nil && node.Standing != metadata.Removed && node.Has(metadata.RoleBalancer) && s.liveness.DownFor(node.ID) == 0 {
+		balancer.Node = node.Name
+	}
+	return balancer
+}
+
+func (s survey) node(node *metadata.Node) Node {
+	described := Node{Name: node.Name, State: nodeState(s.state, node, s.liveness), Roles: node.Roles, Listen: node.Listen, Peer: node.Peer}
+	for service := range s.state.Services {
+		if cmp.Or(service.Group.Leader, service.Home) == node.ID {
+			held := s.state.Holdings(service.ID)
+			described.Partitions += held.Partitions
+			described.Bytes += held.Bytes
+		}
+	}
+	for _, score := range s.scores {
+		report := score.Report
+		if service := s.state.Service(report.Service); service != nil && service.Home == node.ID && report.Node == node.ID && described.State != Down {
+			described.Load = &NodeLoad{
+				Score: score.Score, Utilization: score.Utilization, Rates: Rates{Reads: report.Load.Reads, Writes: report.Load.Writes},
+				CPU: report.CPU, Memory: report.Memory, DiskFree: report.DiskFree, DiskTotal: report.DiskTotal, LowDisk: report.LowDisk,
+			}
+		}
+	}
+	return described
+}
+
+func nodeState(state *metadata.State, node *metadata.Node, liveness replication.Liveness) NodeState {
+	switch {
+	case liveness.DownFor(node.ID) > 0:
+		return Down
+	case node.Standing == metadata.Active:
+		return Up
+	case remains(state, node).left() > 0:
+		return Draining
+	default:
+		return Drained
+	}
+}
+
+// ActionsText puts the counts of actions in words.
+func (s Status) ActionsText() string {
+	var counts []string
+	for _, action := range actions {
+		counts = append(counts, english.Plural(int(s.Actions[action]), ActionText(action), ""))
+	}
+	return strings.Join(counts, ", ")
+}
+
+// ActionText returns an action's name as people write it.
+func ActionText(action metadata.Action) string { return strings.ReplaceAll(string(action), "_", " ") }
