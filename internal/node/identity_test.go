@@ -1,0 +1,109 @@
+package node_test
+
+import (
+	"bytes"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/spillway-db/spillway/internal/node"
+	"github.com/spillway-db/spillway/internal/node/nodetest"
+	"github.com/spillway-db/spillway/internal/testutil"
+)
+
+// expectRefusal starts a node that must fail, at once or before it is ready, with the given words.
+func expectRefusal(t *testing.T, config node.Config, words string) {
+	t.Helper()
+	started, err := node.Start(t.Context(), config)
+	if err == nil {
+		select {
+		case <-started.Failed():
+		case <-started.Ready():
+		case <-time.After(nodetest.Limit):
+		}
+		err = started.Err()
+		testutil.Must(t, started.Close())
+	}
+	if err == nil || !strings.Contains(err.Error(), words) {
+		t.Fatalf("got %v, want a refusal that says %q", err, words)
+	}
+}
+
+func TestNodeRefusesWhatIsNotItsOwn(t *testing.T) {
+	t.Parallel()
+	f, other := nodetest.Start(t, 1), nodetest.Start(t, 1)
+	founder := f.Configs[0]
+	expectRefusal(t, founder, "another spillway process")
+
+	joiner := f.NextConfig()
+	joiner.Segments = filepath.Join(t.TempDir(), "unmounted")
+	expectRefusal(t, joiner, "must reach the federation's own store")
+	joiner.Segments = other.Configs[0].Segments
+	expectRefusal(t, joiner, "belongs to federation")
+	joiner.Segments = t.TempDir()
+	testutil.Must(t, os.CopyFS(joiner.Segments, os.DirFS(founder.Segments)))
+	expectRefusal(t, joiner, "not hold copies")
+
+	namesake := f.NextConfig()
+	namesake.Data, namesake.Name = t.TempDir(), founder.Name
+	expectRefusal(t, namesake, "already named")
+
+	wiped := founder
+	wiped.Data, wiped.Name = t.TempDir(), "wiped"
+	expectRefusal(t, wiped, "with --join")
+	f.Add(func(config *node.Config) { config.Data = wiped.Data })
+
+	testutil.Must(t, other.Nodes[0].Close())
+	misled := other.Configs[0]
+	misled.Segments = founder.Segments
+	expectRefusal(t, misled, "belongs to federation")
+}
+
+func TestDamagedDataDirectoryIsRefusedUntouched(t *testing.T) {
+	t.Parallel()
+	f := nodetest.Start(t, 1)
+	tb := createTable(t, f, "t")
+	tb.put("row", "q", []byte("v"))
+	testutil.Must(t, f.Nodes[0].Close())
+	config := f.Configs[0]
+
+	for name, words := range map[string]string{"IDENTITY": "no IDENTITY file", "index": "is missing", "journals": "is missing"} {
+		path, aside := filepath.Join(config.Data, name), filepath.Join(t.TempDir(), name)
+		testutil.Must(t, os.Rename(path, aside))
+		expectRefusal(t, config, words)
+		testutil.Must(t, os.Rename(aside, path))
+	}
+	path := filepath.Join(config.Data, "IDENTITY")
+	good, err := os.ReadFile(path)
+	testutil.Must(t, err)
+	for words, bad := range map[string][]byte{
+		"format 2":   bytes.Replace(good, []byte("format 1"), []byte("format 2"), 1),
+		"is damaged": bytes.Replace(good, []byte(f.Nodes[0].ID()), bytes.ToUpper([]byte(f.Nodes[0].ID())), 1),
+	} {
+		testutil.Must(t, os.WriteFile(path, bad, 0o600))
+		expectRefusal(t, config, words)
+	}
+	testutil.Must(t, os.WriteFile(path, good, 0o600))
+
+	f.Restart(0)
+	if tb.connect(f.Nodes[0]); tb.get("row") != "v" {
+		t.Fatal("the refusals cost data")
+	}
+}
+
+func TestLoneNodesDirectoryCanBeMoved(t *testing.T) {
+	t.Parallel()
+	f := nodetest.Start(t, 1, func(config *node.Config) { config.Segments = "" })
+	tb := createTable(t, f, "t")
+	tb.put("row", "q", []byte("v"))
+	tb.flush()
+	testutil.Must(t, f.Nodes[0].Close())
+	testutil.Must(t, os.Rename(f.Configs[0].Data, f.Configs[0].Data+"-moved"))
+	f.Configs[0].Data += "-moved"
+	f.Restart(0)
+	if tb.connect(f.Add()); tb.get("row") != "v" {
+		t.Fatal("the row is gone")
+	}
+}
