@@ -22,7 +22,10 @@ the --addr of any of its nodes.`,
 		demoCommand(),
 		serveCommand(),
 	)
-	addGroup(root, "Tables and rows:")
+	addGroup(root, "Tables and rows:",
+		importCommand(),
+		exportCommand(),
+	)
 	addGroup(root, "Inspect a federation:",
 		statusCommand(),
 		partitionsCommand(),

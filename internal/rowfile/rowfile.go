@@ -29,7 +29,7 @@ const (
 // FormatOf returns the format that a file's name suggests, or "".
 func FormatOf(path string) Format {
 	switch filepath.Ext(strings.TrimSuffix(strings.ToLower(path), ".gz")) {
-	case ".csv", ".tsv":
+	case ".csv":
 		return CSV
 	case ".jsonl", ".ndjson", ".json":
 		return JSONL
