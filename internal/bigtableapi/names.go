@@ -40,6 +40,9 @@ var (
 // wildcard stands for every instance or cluster in the parent of a listing.
 const wildcard = "-"
 
+// everyInstance is the parent of a listing that spans all projects.
+const everyInstance = "projects/-/instances/-"
+
 func (r resource) child(noun, collection, placeholder, id string) resource {
 	pattern := strings.TrimSuffix(r.pattern.String(), "$") + collection + id + "$"
 	return resource{noun, collection, r.form + collection + placeholder, regexp.MustCompile(pattern)}
@@ -92,6 +95,9 @@ func lastID(name string) string { return name[strings.LastIndexByte(name, '/')+1
 
 // listPrefix returns what the names of parent's children start with, wildcard or not.
 func (r resource) listPrefix(parent string) string {
+	if parent == everyInstance {
+		return projects.collection
+	}
 	if lastID(parent) == wildcard {
 		return strings.TrimSuffix(parent, wildcard)
 	}

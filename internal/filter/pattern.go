@@ -40,6 +40,12 @@ type pattern struct {
 	instructions    int
 }
 
+// CheckPattern returns why a filter would refuse source as a regular expression, or nil.
+func CheckPattern(source []byte) error {
+	_, err := compilePattern(source, maxInstructions)
+	return err
+}
+
 func compilePattern(source []byte, allowedInstructions int) (*pattern, error) {
 	// The parser reads UTF-8, and the matcher takes each byte for the rune of the same value.
 	runes := make([]rune, len(source))
