@@ -142,6 +142,9 @@ type SetMembers struct {
 	Term     uint64    `cbor:"2,keyasint"`
 	Voters   []NodeID  `cbor:"3,keyasint"`
 	Learners []NodeID  `cbor:"4,keyasint,omitempty"`
+	// Edition is that of the list being replaced. Otherwise a command that its sender gave up on could
+	// arrive late and unlist a voter, whose node would then delete its replica.
+	Edition uint64 `cbor:"5,keyasint,omitempty"`
 }
 
 func (c *SetMembers) decide(t *txn) error {
@@ -152,7 +155,10 @@ func (c *SetMembers) decide(t *txn) error {
 	if len(c.Voters) == 0 {
 		return refuse(ErrInvalid, "a group needs a voter")
 	}
-	group.Voters, group.Learners = c.Voters, c.Learners
+	if c.Edition != group.Edition {
+		return refuse(ErrConflict, "the members of group %d have changed", c.Group)
+	}
+	group.Voters, group.Learners, group.Edition = c.Voters, c.Learners, group.Edition+1
 	t.putGroup(c.Group, group)
 	return nil
 }

@@ -94,6 +94,8 @@ type Group struct {
 	// Leader announced itself in Term. Both are zero until the group's first election.
 	Leader NodeID `cbor:"3,keyasint,omitempty"`
 	Term   uint64 `cbor:"4,keyasint,omitempty"`
+	// Edition counts the changes to Voters and Learners.
+	Edition uint64 `cbor:"5,keyasint,omitempty"`
 }
 
 // Includes reports whether node should run a replica.

@@ -57,6 +57,9 @@ func TestMembershipRefusals(t *testing.T) {
 		{"members from another term", ErrConflict, "term 7", func(f *fixture) Command {
 			return Command{SetMembers: &SetMembers{Group: f.a, Term: 7, Voters: []NodeID{"a"}}}
 		}},
+		{"members from another edition", ErrConflict, "have changed", func(f *fixture) Command {
+			return Command{SetMembers: &SetMembers{Group: f.a, Term: term, Edition: 3, Voters: []NodeID{"a"}}}
+		}},
 		{"no voters", ErrInvalid, "needs a voter", func(f *fixture) Command { return Command{SetMembers: &SetMembers{Group: f.a, Term: term}} }},
 		{"flush of a stranger", ErrNotFound, "does not exist", always(Command{MarkFlushed: &MarkFlushed{Service: 99}})},
 		{"balancer claimed late", ErrConflict, "active balancer", always(Command{ClaimBalancer: &ClaimBalancer{Node: "a", Previous: "b"}})},

@@ -101,12 +101,14 @@ func (c *Config) take(ctx context.Context, step Step) error {
 	defer cancel()
 	switch step.Action {
 	case List:
-		// A node deletes its replica when it is unlisted, so its removal must be past undoing. The
-		// proposal has no timeout, lest one that was given up on overtake a later one.
+		// A node deletes its replica when it is unlisted, so its removal must be past undoing.
 		if err := c.Replica.Settle(stepCtx); err != nil {
 			return err
 		}
-		_, err := c.Index.Propose(ctx, metadata.Command{SetMembers: &metadata.SetMembers{Group: c.Group, Term: c.Term, Voters: step.Voters, Learners: step.Learners}})
+		listed, _ := c.Index.State().Group(c.Group)
+		_, err := c.Index.Propose(stepCtx, metadata.Command{SetMembers: &metadata.SetMembers{
+			Group: c.Group, Term: c.Term, Edition: listed.Edition, Voters: step.Voters, Learners: step.Learners,
+		}})
 		return err
 	case AddLearner:
 		return c.Replica.AddLearner(stepCtx, step.Node)

@@ -166,7 +166,8 @@ func (m *model) take(id metadata.ServiceID, g *modelGroup, step Step) {
 	require(step.Reason != "", "no reason")
 	switch step.Action {
 	case List:
-		m.must(metadata.Command{SetMembers: &metadata.SetMembers{Group: id, Term: g.term, Voters: step.Voters, Learners: step.Learners}})
+		listed, _ := m.state.Group(id)
+		m.must(metadata.Command{SetMembers: &metadata.SetMembers{Group: id, Term: g.term, Edition: listed.Edition, Voters: step.Voters, Learners: step.Learners}})
 	case AddLearner:
 		g.learners = append(g.learners, step.Node)
 	case Promote:
