@@ -1,0 +1,145 @@
+package policy
+
+import (
+	"slices"
+	"time"
+
+	"github.com/spillway-db/spillway/loadbalancer"
+	"github.com/spillway-db/spillway/metadata"
+	"github.com/spillway-db/spillway/overflow"
+	"github.com/spillway-db/spillway/sim/internal/world"
+)
+
+// spillway calls the daemon's planner and balancer. What it adds is a model of overflow.Manager.
+type spillway struct {
+	w        *world.World
+	config   overflow.Config
+	balancer *loadbalancer.Balancer
+	managers map[*world.Service]*manager
+}
+
+// manager runs one data service's tasks.
+type manager struct {
+	*spillway
+	s       *world.Service
+	running []*overflow.Task
+	// lane has the steps that are waiting for it. The first is running.
+	lane []func(leave func())
+	// sealed has the generations that no build has released, oldest first.
+	sealed       []generation
+	advice       loadbalancer.Advice
+	unsplittable map[metadata.PartitionID]int64
+	// review is when the next plan takes in the idle partitions.
+	review   float64
+	activity map[metadata.PartitionID]overflow.Activity
+}
+
+type generation struct{ through, bytes float64 }
+
+func newSpillway(w *world.World) world.Policy {
+	config := loadbalancer.DefaultConfig()
+	config.Interval = max(config.Interval, w.Scenario.Tick.Duration())
+	return &spillway{w: w, config: w.Scenario.Planner(), balancer: loadbalancer.New(config), managers: map[*world.Service]*manager{}}
+}
+
+func (sp *spillway) Open(s *world.Service) {
+	m := &manager{
+		spillway: sp, s: s, review: sp.w.Now + sp.w.Random.Float64()*float64(sp.w.Scenario.Review),
+		unsplittable: map[metadata.PartitionID]int64{}, activity: map[metadata.PartitionID]overflow.Activity{},
+	}
+	if last := sp.managers[s]; last != nil {
+		m.sealed = last.sealed
+	}
+	sp.managers[s], s.FullAt = m, float64(sp.config.JournalSize)
+}
+
+func (sp *spillway) Full(s *world.Service) { sp.managers[s].plan(false) }
+
+func (sp *spillway) Tick(s *world.Service) {
+	w, m := sp.w, sp.managers[s]
+	report := overflow.Summarize(m.plan(true))
+	report.CPU, report.QueueDelay = s.Host.CPU(), time.Duration(s.Host.QueueDelay()*float64(time.Second))
+	report.DiskFree, report.DiskTotal, report.LowDisk = int64(s.Host.DiskFree()), int64(w.Scenario.Hardware.DiskSize), s.Host.LowDisk()
+	w.After(float64(w.Scenario.ReportDelay), func() {
+		m.advice = sp.balancer.Advise(w.Index, report, world.Time(w.Now))
+		if len(m.advice.Orders) > 0 && s.Up() && sp.managers[s] == m {
+			s.Advance()
+			m.plan(true)
+		}
+	})
+	w.RetireIfEmpty(s)
+}
+
+// plan overflows the journal if that is due, starts what the planner chooses, and returns what it saw.
+// Medians cost the simulator a search each, so they are looked for only where they can matter.
+func (m *manager) plan(withMedians bool) overflow.Snapshot {
+	w, s := m.w, m.s
+	var held float64
+	for _, g := range m.sealed {
+		held += g.bytes
+	}
+	full := s.Live >= s.FullAt && held+s.FullAt < stopAt*s.FullAt
+	if full || (len(m.sealed) == 0 && s.Live > 0 && overdue(w, s.Oldest)) {
+		m.sealed, held, s.Live = append(m.sealed, generation{w.Now, s.Live}), held+s.Live, 0
+	}
+	s.Sealed, s.Held = len(m.sealed), held+s.Live >= stopAt*s.FullAt || s.Host.DiskFull()
+
+	snapshot := m.snapshot(withMedians || len(m.advice.Orders) > 0)
+	for _, task := range overflow.Plan(snapshot, m.config) {
+		m.running = append(m.running, &task)
+		m.run(&task, func() {
+			m.running = slices.DeleteFunc(m.running, func(other *overflow.Task) bool { return other == &task })
+			s.After(0, func() { m.plan(false) })
+		})
+	}
+	return snapshot
+}
+
+func (m *manager) snapshot(withMedians bool) overflow.Snapshot {
+	w := m.w
+	snapshot := overflow.Snapshot{
+		Now: world.Time(w.Now), Index: w.Index, Service: m.s.ID, Sealed: len(m.sealed) > 0,
+		Activity: m.activity, Advice: m.advice, ActiveOnly: w.Now < m.review,
+	}
+	if !snapshot.ActiveOnly {
+		m.review = w.Now + float64(w.Scenario.Review)
+	}
+	for _, task := range m.running {
+		snapshot.Running = append(snapshot.Running, *task)
+	}
+	clear(m.activity)
+	for _, p := range m.s.Active {
+		activity := overflow.Activity{Load: w.Load(p), Ascending: p.Ascending(), Unsplittable: m.unsplittable[p.ID]}
+		// Under a quarter of the share, a partition is only ever split to fill an order.
+		if cost := activity.Load.Cost(); withMedians && cost > 0 && (cost > m.advice.Share/4 || len(m.advice.Orders) > 0) {
+			activity.Median = w.Median(p)
+		}
+		if snapshot.Sealed {
+			if activity.Sealed = w.Buffer(p, m.sealedThrough()).Stats; activity.Sealed.Bytes > 0 {
+				activity.Oldest = world.Time(w.Oldest(p))
+			}
+		}
+		m.activity[p.ID] = activity
+	}
+	return snapshot
+}
+
+func (m *manager) sealedThrough() float64 {
+	if len(m.sealed) == 0 {
+		return 0
+	}
+	return m.sealed[len(m.sealed)-1].through
+}
+
+// onLane runs step when those before it have left.
+func (m *manager) onLane(step func(leave func())) {
+	var leave func()
+	leave = func() {
+		if m.lane = m.lane[1:]; len(m.lane) > 0 {
+			m.lane[0](leave)
+		}
+	}
+	if m.lane = append(m.lane, step); len(m.lane) == 1 {
+		step(leave)
+	}
+}
