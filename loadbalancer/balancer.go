@@ -11,7 +11,7 @@ type Config struct {
 	// Interval is how often each data service reports.
 	Interval time.Duration
 	// Tolerance is how far above its share, as a fraction, a service may be loaded. One that is twice
-	// as far below it is filled up. Bytes may be off by twice this much either way.
+	// as far below it is filled up.
 	Tolerance float64
 	// MinLoad is the load that some service must reach before load counts at all.
 	MinLoad float64
@@ -29,8 +29,9 @@ func DefaultConfig() Config {
 const (
 	// settleTime is how long the rates of a partition that has moved take to reach 90% of the truth.
 	settleTime = 10 * HalfLife / 3
-	// patience is how long an imbalance must last.
-	patience = HalfLife
+	// patience is how long an imbalance must last, in a service that has not been moving partitions.
+	patience         = HalfLife
+	restlessHalfLife = 3 * time.Minute
 	// missedReports is how many intervals of silence make a service no target. Advice lasts as long.
 	missedReports = 5
 	// maxLateness is the age beyond which a report says nothing about the present.

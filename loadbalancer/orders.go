@@ -15,8 +15,17 @@ import (
 const (
 	// maxTargets bounds the orders in one advice.
 	maxTargets = 8
+	// crumb is the part of a share that is too little for an order.
+	crumb = 0.01
 	// minBytes is the least difference in stored bytes that is worth a move.
 	minBytes = 256 << 10
+	// Segments are shared, so uneven bytes cost nothing now and only foretell uneven load. They are
+	// given a wide tolerance, above all while there is real load to go by.
+	idleByteTolerance = 0.25
+	busyByteTolerance = 0.6
+	// Once begun, evening them out goes on to this tolerance, unless it pauses for longer than eveningPause.
+	finalByteTolerance = 0.1
+	eveningPause       = 15 * time.Second
 	// maxRefusalWait is the longest that a service is passed over for having had nothing to send.
 	maxRefusalWait = 30 * time.Second
 )
@@ -26,6 +35,7 @@ type grant struct {
 	goal    Goal
 	reason  string
 	orders  []Order
+	takers  []*member
 	after   metadata.EventNumber
 	expires time.Time
 	// moved and split say what the service has done since.
@@ -53,10 +63,13 @@ type measure struct {
 }
 
 func (b *Balancer) measure(goal Goal) measure {
-	if goal == EvenBytes {
-		return measure{goal, 2 * b.config.Tolerance, 2 * b.config.Tolerance}
+	switch {
+	case goal == EvenLoad:
+		return measure{goal, b.config.Tolerance, 2 * b.config.Tolerance}
+	case b.idle:
+		return measure{goal, idleByteTolerance, idleByteTolerance}
 	}
-	return measure{goal, b.config.Tolerance, 2 * b.config.Tolerance}
+	return measure{goal, busyByteTolerance, busyByteTolerance}
 }
 
 func (q measure) of(m *member) (has, share float64) {
@@ -108,6 +121,13 @@ func (m *member) closeGrant(now time.Time, firstWait time.Duration) {
 		return
 	case g.moved || g.split:
 		delete(m.refusals, g.goal)
+		if g.goal == EvenLoad {
+			m.restless++
+			break
+		}
+		for _, taker := range g.takers {
+			m.evening, taker.evening = now, now
+		}
 	default:
 		if m.refusals == nil {
 			m.refusals = map[Goal]refusal{}
@@ -126,14 +146,18 @@ func (b *Balancer) parties(q measure, now time.Time) (senders, takers []party) {
 		}
 		p := party{member: m}
 		p.has, p.share = q.of(m)
-		p.urgent = q.over(p.has, p.share) || q.under(p.has, p.share)
-		keep := p.share
-		if q.goal == EvenLoad {
-			p.urgent = p.urgent && now.Sub(m.unevenSince) >= patience
-			keep = max(keep, m.report.Indivisible)
+		keep, willing := p.share, !now.Before(m.refusals[q.goal].until)
+		switch {
+		case q.goal == EvenLoad:
+			p.urgent = m.lasting(m.overSince) || m.lasting(m.underSince)
+			keep, willing = max(keep, m.report.Indivisible), willing && m.lasting(m.aboveSince)
+		case now.Sub(m.evening) < eveningPause+b.lifetime():
+			p.urgent = math.Abs(p.has-p.share) > max(finalByteTolerance*p.share, minBytes)
+		default:
+			p.urgent = q.over(p.has, p.share) || q.under(p.has, p.share)
 		}
 		switch {
-		case p.has > keep+q.above*p.share/8 && !now.Before(m.refusals[q.goal].until):
+		case willing && p.has > keep+crumb*p.share:
 			p.amount = p.has - keep
 			senders = append(senders, p)
 		case p.has < p.share && (q.goal == EvenLoad || b.idle || m.load <= m.share):
@@ -159,7 +183,7 @@ func (b *Balancer) match(q measure, room int, now time.Time) (ordered bool) {
 			break
 		}
 		g := &grant{goal: q.goal, after: b.lastEvent, expires: now.Add(b.lifetime())}
-		least := q.above * sender.share / 8
+		least := crumb * sender.share
 		for i := 0; i < len(takers) && len(g.orders) < maxTargets && sender.amount > least; i++ {
 			taker := &takers[i]
 			amount := min(sender.amount, taker.amount)
@@ -167,6 +191,7 @@ func (b *Balancer) match(q measure, room int, now time.Time) (ordered bool) {
 				continue
 			}
 			g.orders = append(g.orders, Order{Target: taker.id, Amount: amount, Gap: sender.has - sender.share + taker.amount})
+			g.takers = append(g.takers, taker.member)
 			sender.amount, taker.amount, taker.awaited = sender.amount-amount, taker.amount-amount, g
 		}
 		if len(g.orders) == 0 {

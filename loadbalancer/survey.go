@@ -37,8 +37,12 @@ type member struct {
 	load, share, byteShare     float64
 	capacity                   float64
 	strainedSince, strainedTil time.Time
-	// unevenSince is when its load went out of tolerance.
-	unevenSince time.Time
+	// These say since when its load has been above its share, over tolerance and under it.
+	aboveSince, overSince, underSince time.Time
+	// restless counts its recent batches of moves for load.
+	restless float64
+	// evening is when it last took part in a batch of moves for bytes.
+	evening time.Time
 
 	// grant is its orders, and awaited the last grant that named it as a target.
 	grant, awaited *grant
@@ -66,9 +70,16 @@ func (m *member) settled(goal Goal) bool {
 	return m.report.Taken.Sub(m.disturbed) >= wait
 }
 
+// lasting reports whether a condition of its load has held for long enough to act on. That is longer
+// after each batch of moves, so a load that hops about faster than moves can follow is left alone.
+func (m *member) lasting(began time.Time) bool {
+	return !began.IsZero() && m.heard.Sub(began).Seconds() >= patience.Seconds()*(1+3*m.restless)
+}
+
 // survey brings the picture of the federation up to date, at a cost that grows with the number of
 // services and not with that of partitions.
 func (b *Balancer) survey(state *metadata.State, now time.Time) {
+	calming := math.Exp2(-max(0, now.Sub(b.surveyed).Seconds()) / restlessHalfLife.Seconds())
 	b.surveyed, b.all, b.peers, b.avoid = now, b.all[:0], b.peers[:0], nil
 	for service := range state.Services {
 		m := b.member(service, now)
@@ -76,7 +87,7 @@ func (b *Balancer) survey(state *metadata.State, now time.Time) {
 			// A new leader counts requests from zero.
 			m.term, m.disturbed = service.Group.Term, now
 		}
-		m.awaySince = since(m.awaySince, away(service), now)
+		m.awaySince, m.restless = since(m.awaySince, away(service), now), m.restless*calming
 		healthy := now.Sub(m.heard) <= b.lifetime() && !m.report.LowDisk
 		if !healthy {
 			b.avoid = append(b.avoid, m.id)
@@ -180,7 +191,8 @@ func (b *Balancer) apportion(now time.Time) {
 	measure := b.measure(EvenLoad)
 	for _, m := range b.peers {
 		m.share, m.byteShare = load*m.capacity/capacity, bytes/float64(len(b.peers))
-		uneven := !b.idle && (measure.over(m.load, m.share) || measure.under(m.load, m.share))
-		m.unevenSince = since(m.unevenSince, uneven, now)
+		m.aboveSince = since(m.aboveSince, !b.idle && m.load > m.share, now)
+		m.overSince = since(m.overSince, !b.idle && measure.over(m.load, m.share), now)
+		m.underSince = since(m.underSince, !b.idle && measure.under(m.load, m.share), now)
 	}
 }

@@ -19,7 +19,7 @@ type Config struct {
 
 // DefaultConfig returns the settings that the daemon runs with, unless its flags say otherwise.
 func DefaultConfig() Config {
-	return Config{JournalSize: 64 << 20, PartitionSize: 256 << 20, MaxAge: time.Minute, Merges: 2, ReadPrice: 4096}
+	return Config{JournalSize: 64 << 20, PartitionSize: 256 << 20, MaxAge: time.Minute, Merges: 2, ReadPrice: 3 << 10}
 }
 
 // Overdue reports whether a live journal must be sealed because of its oldest cell, which a zero time

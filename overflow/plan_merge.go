@@ -135,14 +135,16 @@ func (pl *planner) mergeForReads(p *owned) merge {
 		now = newest
 	}
 	above, newer := extent(p.View[0]), float64(layerBytes(p.View[0]))
+	// What has piled up on an old layer understates writes that have only just begun.
+	writing := min(newer/pl.config.MaxAge.Seconds(), p.Load.WriteBytes)
 	for i := 1; i < len(p.View); i++ {
 		layer := p.View[i]
 		rows, bytes := extent(layer), float64(layerBytes(layer))
 		// Layers that lie side by side, as those of ascending keys do, cost a read nothing.
 		if overlap := covered(rows, above); overlap > 0 {
 			age := max(now.Sub(pl.written(layer)), 0)
-			price := pl.config.ReadPrice * p.Load.Reads * age.Seconds() / max(newer, 1)
-			price = overlap * min(max(price, minPrice), maxPrice*max(1, float64(age)/float64(pl.config.MaxAge)))
+			rate := max(newer/max(age.Seconds(), 1e-3), writing, 1e-3)
+			price := overlap * min(max(pl.config.ReadPrice*p.Load.Reads/rate, minPrice), maxPrice*max(1, float64(age)/float64(pl.config.MaxAge)))
 			q := (newer + 1) / (newer + bytes + 2)
 			if gain := price * math.Log1p(-q) / math.Log(q); gain >= 1 {
 				best = merge{of: p, to: i + 1, priority: 1 + p.Load.Reads*float64(i)*pl.config.ReadPrice*pl.config.MaxAge.Seconds()/(newer+bytes+1)}

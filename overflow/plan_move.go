@@ -9,19 +9,8 @@ import (
 	"github.com/spillway-db/spillway/metadata"
 )
 
-const (
-	// overshoot is how far past its share, as a fraction of it, a move may take a target.
-	overshoot = 0.03
-	// gapShare is the most of the gap between two services that a move may close by overshooting.
-	// Staying well short of the whole is what keeps a partition from coming back.
-	gapShare = 0.7
-	// coldShare is the part of a service's share of the load that a batch of moves for bytes may shift.
-	coldShare = 0.02
-	// minWrites is the rate of writes under which a partition is no burden on a disk.
-	minWrites = 0.1
-	// restAfterReshape is how long a partition's rates and median take to be its own.
-	restAfterReshape = loadbalancer.HalfLife
-)
+// minWrites is the rate of writes under which a partition is no burden on a disk.
+const minWrites = 0.1
 
 func (pl *planner) moveTo(target metadata.ServiceID, reason string) *Task {
 	name := pl.Index.Node(pl.Index.Service(target).Home).Name
@@ -106,126 +95,6 @@ func (pl *planner) planEvacuation() {
 		}
 		sent[best] += weight(p)
 		pl.start(pl.moveTo(orders[best].Target, reason), p)
-	}
-}
-
-// planShedding carries out the balancer's orders to even things out, in one batch.
-func (pl *planner) planShedding() {
-	goal := pl.Advice.Goal
-	if (goal != loadbalancer.EvenLoad && goal != loadbalancer.EvenBytes) || pl.Index.BalancerPaused || pl.spent() {
-		return
-	}
-	orders := pl.orders()
-	movable := slices.DeleteFunc(slices.Clone(pl.owned), func(p *owned) bool { return p.busy || pl.awaitsJoin(p) })
-	if goal == loadbalancer.EvenLoad {
-		pl.shedLoad(orders, movable)
-	} else {
-		pl.shedBytes(orders, movable)
-	}
-}
-
-// spent reports whether the service has been moving partitions since the orders were worked out, or
-// cannot tell.
-func (pl *planner) spent() bool {
-	sending := func(task Task) bool { return len(task.Destinations) > 0 }
-	if pl.moves > 0 || slices.ContainsFunc(pl.Running, sending) || slices.ContainsFunc(pl.tasks, sending) {
-		return true
-	}
-	next := pl.Advice.After + 1
-	for event := range pl.Index.EventsAfter(pl.Advice.After) {
-		if event.Number != next || (event.Attempt.Service == pl.Service && event.Attempt.Action == metadata.Move) {
-			return true
-		}
-		next++
-	}
-	return false
-}
-
-// neediest returns the order with the most left to send.
-func neediest(orders []loadbalancer.Order) *loadbalancer.Order {
-	best := &orders[0]
-	for i := range orders {
-		if orders[i].Amount > best.Amount {
-			best = &orders[i]
-		}
-	}
-	return best
-}
-
-// fill records that an amount goes to one of the orders. That narrows the gap to every target, and to
-// this one twice over.
-func fill(orders []loadbalancer.Order, order *loadbalancer.Order, amount float64) {
-	for i := range orders {
-		orders[i].Gap -= amount
-	}
-	order.Amount, order.Gap = order.Amount-amount, order.Gap-amount
-}
-
-// shedLoad sends the warmest partitions that fit the orders: cold ones would change nothing, and hot
-// ones would only move the trouble. If those are not enough, it divides a hot one.
-func (pl *planner) shedLoad(orders []loadbalancer.Order, movable []*owned) {
-	// The orders may rest on old reports, so they count only as far as the service is still loaded.
-	excess, slack := -pl.Advice.Share, overshoot*pl.Advice.Share
-	for _, p := range pl.owned {
-		excess += p.cost
-	}
-	slices.SortStableFunc(movable, func(a, b *owned) int { return cmp.Compare(b.cost, a.cost) })
-	send := func(p *owned, order *loadbalancer.Order) {
-		if pl.start(pl.moveTo(order.Target, pl.Advice.Reason+phrase("; this partition serves %v", asRate(p.cost))), p) {
-			fill(orders, order, p.cost)
-			excess -= p.cost
-		}
-	}
-	if len(orders) == 0 {
-		return
-	}
-	for _, p := range movable {
-		order := neediest(orders)
-		wanted := min(order.Amount, excess)
-		if p.cost > wanted/(4*maxMoves) && p.cost <= min(wanted+slack, 2*wanted, gapShare*order.Gap) {
-			send(p, order)
-		}
-	}
-	for _, p := range movable {
-		order := neediest(orders)
-		wanted := min(order.Amount, excess)
-		switch {
-		case wanted <= slack || p.cost <= wanted || pl.moves >= maxMoves:
-			return
-		case p.busy || pl.Now.Sub(p.Reshaped) < restAfterReshape:
-		case divisible(p.Partition, p.Activity):
-			task := &Task{Action: metadata.Split, Cause: metadata.ByLoad, Rows: []string{p.Median}, Pieces: 2}
-			task.Reason = pl.Advice.Reason + phrase("; this partition serves %v, too much to move whole", asRate(p.cost))
-			if p.cost/2 <= wanted+slack {
-				task.Destinations = []metadata.ServiceID{order.Target, 0}
-			}
-			if pl.start(task, p) {
-				fill(orders, order, min(p.cost/2, wanted))
-				excess -= min(p.cost/2, wanted)
-			}
-		case p.cost <= gapShare*min(order.Gap, excess+order.Amount):
-			send(p, order)
-		}
-	}
-}
-
-// shedBytes sends the largest cold partitions that bring the two ends closer.
-func (pl *planner) shedBytes(orders []loadbalancer.Order, movable []*owned) {
-	if len(orders) == 0 {
-		return
-	}
-	slices.SortStableFunc(movable, func(a, b *owned) int { return cmp.Compare(b.bytes, a.bytes) })
-	warmth := coldShare * pl.Advice.Share
-	for _, p := range movable {
-		order, bytes := neediest(orders), float64(p.bytes)
-		fits := bytes > order.Amount/(16*maxMoves) && bytes <= min(2*order.Amount, gapShare*order.Gap)
-		if !fits || (p.cost > warmth && !pl.Advice.Idle) || pl.moves >= maxMoves {
-			continue
-		}
-		if pl.start(pl.moveTo(order.Target, pl.Advice.Reason+phrase("; this partition holds %v", asBytes(p.bytes))), p) {
-			fill(orders, order, bytes)
-			warmth -= p.cost
-		}
 	}
 }
 

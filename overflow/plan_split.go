@@ -8,7 +8,7 @@ import (
 
 const (
 	// scatterFill and tailFill are the parts of PartitionSize at which those splits happen.
-	scatterFill = 0.25
+	scatterFill = 0.2
 	tailFill    = 0.75
 	// ascendingShare is the share of new rows that must lie at the end for keys to count as ascending.
 	ascendingShare = 0.75
@@ -34,10 +34,11 @@ func (pl *planner) split(p *owned) *Task {
 			"%v of new rows go at the end, and it holds %v of %v", asPercent(p.Ascending), asBytes(p.bytes), asBytes(limit))}
 	}
 	task := Task{Action: metadata.Split, Cause: metadata.BySize, Pieces: int(min(max(2, 2*fill), maxPieces)), Over: limit}
-	switch expected := p.bytes + p.Sealed.Bytes; {
+	// Sealed cells shrink when they are stored, so only half of their size counts.
+	switch expected := p.bytes + p.Sealed.Bytes/2; {
 	case p.bytes > limit:
 		task.Reason = phrase("it holds %v, over the limit of %v", asBytes(p.bytes), asBytes(limit))
-	case expected > limit && expected < limit+limit/2 && p.Ascending < ascendingShare:
+	case expected > limit && p.bytes+p.Sealed.Bytes < limit+limit/2 && p.Ascending < ascendingShare:
 		// Any more might need more than two pieces, and only the build can tell how it compresses.
 		task.Reason = phrase("it holds %v and %v more is sealed, over the limit of %v", asBytes(p.bytes), asBytes(p.Sealed.Bytes), asBytes(limit))
 	default:

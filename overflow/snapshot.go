@@ -40,6 +40,9 @@ type Activity struct {
 	Ascending float64
 	// Median is a row that divides its recent requests about evenly, or empty if none does.
 	Median string
+	// Samples are rows of recent requests, in order, each standing for an equal part of the load. With
+	// them a split by load can cut off just what is wanted, and without them it cuts at Median.
+	Samples []string
 	// Unsplittable is its size when a split last found no row boundary in it, or zero.
 	Unsplittable int64
 	// Failed is when a task on it last failed, or zero.

@@ -112,7 +112,9 @@ func (m *manager) snapshot(withMedians bool) overflow.Snapshot {
 		activity := overflow.Activity{Load: w.Load(p), Ascending: p.Ascending(), Unsplittable: m.unsplittable[p.ID]}
 		// Under a quarter of the share, a partition is only ever split to fill an order.
 		if cost := activity.Load.Cost(); withMedians && cost > 0 && (cost > m.advice.Share/4 || len(m.advice.Orders) > 0) {
-			activity.Median = w.Median(p)
+			if activity.Median = w.Median(p); m.advice.Goal == loadbalancer.EvenLoad {
+				activity.Samples = w.Samples(p)
+			}
 		}
 		if snapshot.Sealed {
 			if activity.Sealed = w.Buffer(p, m.sealedThrough()).Stats; activity.Sealed.Bytes > 0 {

@@ -84,7 +84,9 @@ func (m *manager) split(task *overflow.Task, leave, done func()) {
 			m.s.After(0, func() { leave(); done() })
 			return
 		case task.Rows != nil:
-			cuts = []int64{rows.Number(p.Range.Table, task.Rows[0])}
+			for _, row := range task.Rows {
+				cuts = append(cuts, rows.Number(p.Range.Table, row))
+			}
 		case task.Action == metadata.TailSplit:
 			cuts = p.TailCut()
 		default:

@@ -170,3 +170,27 @@ func (w *Workload) Median(span rows.Span, from, to float64) (int64, bool) {
 	}
 	return rest.Hi, before(rest.Hi) <= 0.75
 }
+
+// Quantiles returns the rows below which the given shares, in ascending order, of the requests for
+// span fall between two times. There are none if there were no requests.
+func (w *Workload) Quantiles(span rows.Span, from, to float64, shares []float64) []int64 {
+	total := w.Count(span, from, to).Total()
+	if total == 0 {
+		return nil
+	}
+	var found []int64
+	var descend func(part rows.Span, before float64, shares []float64)
+	descend = func(part rows.Span, before float64, shares []float64) {
+		if len(shares) == 0 || part.Len() <= 1 {
+			found = append(found, slices.Repeat([]int64{part.Lo}, len(shares))...)
+			return
+		}
+		left := rows.Span{Lo: part.Lo, Hi: part.Lo + part.Len()/2}
+		middle := before + w.Count(left, from, to).Total()/total
+		split, _ := slices.BinarySearch(shares, middle)
+		descend(left, before, shares[:split])
+		descend(rows.Span{Lo: left.Hi, Hi: part.Hi}, middle, shares[split:])
+	}
+	descend(w.Reach(span), 0, shares)
+	return found
+}

@@ -1,6 +1,8 @@
 package world
 
 import (
+	"slices"
+
 	"github.com/spillway-db/spillway/loadbalancer"
 	"github.com/spillway-db/spillway/partition"
 	"github.com/spillway-db/spillway/sim/internal/rows"
@@ -8,6 +10,9 @@ import (
 
 // medianLife is how many seconds of requests a median is drawn from, and stands for.
 const medianLife = 3
+
+// keptSamples is how many keys the daemon keeps of each partition's requests.
+const keptSamples = 64
 
 // Buffer is the writes that a partition has in journals.
 type Buffer struct {
@@ -53,6 +58,22 @@ func (w *World) Median(p *Part) string {
 		}
 	}
 	return rows.Key(p.median)
+}
+
+// Samples returns the keys of some of a partition's recent requests, drawn at random, in order.
+func (w *World) Samples(p *Part) []string {
+	if w.Now-p.sampledAt >= medianLife {
+		shares := make([]float64, keptSamples)
+		for i := range shares {
+			shares[i] = w.Random.Float64()
+		}
+		slices.Sort(shares)
+		p.samples, p.sampledAt = nil, w.Now
+		for _, row := range w.Workload.Quantiles(p.Span, w.Now-medianLife, w.Now, shares) {
+			p.samples = append(p.samples, rows.Key(row))
+		}
+	}
+	return p.samples
 }
 
 // Bytes returns a partition's stored size.

@@ -64,8 +64,9 @@ type Part struct {
 	// cold is the share of its reads that miss the cache.
 	cold float64
 
-	median   int64
-	medianAt float64
+	median              int64
+	samples             []string
+	medianAt, sampledAt float64
 }
 
 // Service returns a data service, or nil if it has been retired.
@@ -83,7 +84,7 @@ func (w *World) Part(id metadata.PartitionID) *Part {
 func (w *World) Partitions(p *Part) int { return w.partitions[p.Range.Table] }
 
 func (w *World) adopt(record *metadata.Partition) *Part {
-	p := &Part{Partition: record, Span: rows.OfRange(record.Range), medianAt: math.Inf(-1)}
+	p := &Part{Partition: record, Span: rows.OfRange(record.Range), medianAt: math.Inf(-1), sampledAt: math.Inf(-1)}
 	w.parts[record.ID] = p
 	w.services[record.Owner].add(p)
 	w.refresh(p)
