@@ -1,6 +1,8 @@
 package overflow
 
 import (
+	"strings"
+
 	"github.com/spillway-db/spillway/partition"
 )
 
@@ -45,18 +47,17 @@ func covered(rows, cover partition.Range) float64 {
 	keys := [...]string{rows.Start, rows.End, shared.Start, shared.End}
 	low, high := byte(0xff), byte(0)
 	for i, key := range keys {
-		key = key[min(common, len(key)):]
+		// A zero at the end only says that the row before it is included.
+		key = strings.TrimSuffix(key[min(common, len(key)):], "\x00")
 		keys[i] = key[:min(len(key), 6)]
 		for _, digit := range []byte(keys[i]) {
-			if digit != 0 {
-				low, high = min(low, digit), max(high, digit)
-			}
+			low, high = min(low, digit), max(high, digit)
 		}
 	}
 	var at [len(keys)]float64
 	for i, key := range keys {
 		for j := len(key) - 1; j >= 0; j-- {
-			at[i] = (at[i] + float64(max(key[j], low)-low)) / (float64(high-low) + 1)
+			at[i] = (at[i] + float64(key[j]-low)) / (float64(high-low) + 1)
 		}
 	}
 	if at[1] <= at[0] {

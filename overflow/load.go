@@ -146,6 +146,10 @@ func (m *meter) activity(index *metadata.State, service metadata.ServiceID, now 
 			continue
 		}
 		one := Activity{Load: g.rates.Load, Median: g.median()}
+		if one.Median != "" {
+			// Finding the median has sorted them.
+			one.Samples = slices.Clone(g.samples)
+		}
 		if g.rates.compared > 0 {
 			one.Ascending = g.rates.appended / g.rates.compared
 		}

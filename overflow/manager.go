@@ -22,7 +22,7 @@ const (
 	// taskLimit ends a task that hangs, so that its partition is not claimed for ever.
 	taskLimit = 10 * time.Minute
 	// maxRunning bounds the pool, whatever the planner or operators ask for. A build is always let in.
-	maxRunning = 16
+	maxRunning = maxMoves + maxReshapes + 12
 	// adviceLimit is how long the balancer's word counts.
 	adviceLimit = 5 * time.Second
 )
