@@ -170,6 +170,8 @@ func describeBackup(backup *metadata.Backup) *adminpb.Backup {
 		StartTime: timestamp(info.Started), EndTime: timestamp(info.Ended), ExpireTime: timestamp(retention.Expires),
 		SizeBytes: backup.Bytes(), State: adminpb.Backup_READY,
 		BackupType: adminpb.Backup_STANDARD, HotToStandardTime: timestamp(retention.HotUntil),
+		// Spillway does not encrypt, but Google's Go client panics if this is left out.
+		EncryptionInfo: &adminpb.EncryptionInfo{},
 	}
 	if retention.Hot && (retention.HotUntil.IsZero() || time.Now().Before(retention.HotUntil)) {
 		described.BackupType = adminpb.Backup_HOT
