@@ -39,6 +39,7 @@ the --addr of any of its nodes.`,
 		scansCommand(),
 		explainCommand(),
 		checkCommand(),
+		benchCommand(),
 	)
 	addGroup(root, "Operate a federation:",
 		flushCommand(),
