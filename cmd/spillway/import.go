@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"strings"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
@@ -15,6 +14,7 @@ import (
 
 	"github.com/spillway-db/spillway/internal/progress"
 	"github.com/spillway-db/spillway/internal/rowfile"
+	"github.com/spillway-db/spillway/internal/shell"
 	"github.com/spillway-db/spillway/internal/transfer"
 )
 
@@ -63,10 +63,7 @@ written, and it is always safe to run an import again.`,
 		}
 		table, err := r.FindTable(cmd.Context(), args[0])
 		if status.Code(err) == codes.NotFound {
-			table, err = args[0], nil
-			if !strings.Contains(table, "/") {
-				table = "projects/spillway/instances/spillway/tables/" + table
-			}
+			table, err = shell.NewTableName(args[0]), nil
 		}
 		if err != nil {
 			return err
