@@ -60,6 +60,6 @@ type Report struct {
 	DiskFree  int64   `cbor:"10,keyasint,omitempty"`
 	DiskTotal int64   `cbor:"11,keyasint,omitempty"`
 	LowDisk   bool    `cbor:"12,keyasint,omitempty"`
-	// QueueDelay is how long a write has lately waited to be admitted.
+	// QueueDelay is how long a write has lately taken to be admitted and committed.
 	QueueDelay time.Duration `cbor:"13,keyasint,omitempty"`
 }

@@ -41,8 +41,10 @@ type Environment struct {
 	Index    Index
 	Segments *segment.Library
 	// Warm has a move's target load view into its caches. It fails if the target cannot take a partition.
-	Warm   func(ctx context.Context, target metadata.ServiceID, view partition.View) error
-	Logger *slog.Logger
+	Warm func(ctx context.Context, target metadata.ServiceID, view partition.View) error
+	// MergeLimit, if set, supplies the Snapshot's.
+	MergeLimit func() int64
+	Logger     *slog.Logger
 }
 
 // Manager plans and runs one data service's tasks, for one term of its leader.
@@ -158,6 +160,9 @@ func (m *Manager) plan(now time.Time) ([]*run, error) {
 	}
 	state := m.env.Journal.State()
 	snapshot.Index, snapshot.Sealed, snapshot.Flush = m.env.Index.State(), state.SealedThrough() != 0, state.Holds(flushThrough)
+	if m.env.MergeLimit != nil {
+		snapshot.MergeLimit = m.env.MergeLimit()
+	}
 	snapshot.Activity = m.meter.activity(snapshot.Index, m.env.Service, now)
 	if err := m.measureSealed(state, &snapshot); err != nil {
 		return nil, err

@@ -90,6 +90,13 @@ func (pl *planner) merge(p *owned) merge {
 		}
 		best.mandatory, best.priority = true, m.priority
 	}
+	// Deletes can make the output far smaller than the inputs, and are how a full store is freed.
+	if inputs := p.View[best.from:best.to]; pl.MergeLimit > 0 && len(inputs) > 0 {
+		if stats := inputs.Stats(); stats.Bytes > pl.MergeLimit && stats.Tombstones == 0 {
+			pl.no("the segment store has no room for a merge of %v", asBytes(stats.Bytes))
+			return merge{}
+		}
+	}
 	return best
 }
 

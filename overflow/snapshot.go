@@ -17,6 +17,8 @@ type Snapshot struct {
 	Sealed bool
 	// Flush says that nothing may be carried forward.
 	Flush bool
+	// MergeLimit, if set, is the most that the segment store has room for a merge to write.
+	MergeLimit int64
 	// Activity describes the service's partitions. One that is absent is idle.
 	Activity map[metadata.PartitionID]Activity
 	// ActiveOnly lets the plan pass over idle partitions, unless some must be moved. They change so

@@ -10,6 +10,7 @@ import (
 
 	"github.com/spillway-db/spillway/internal/balancing"
 	"github.com/spillway-db/spillway/internal/dataservice"
+	"github.com/spillway-db/spillway/internal/headroom"
 	"github.com/spillway-db/spillway/internal/metaindex"
 	"github.com/spillway-db/spillway/internal/peer"
 	"github.com/spillway-db/spillway/internal/replication"
@@ -25,14 +26,15 @@ const answerLimit = 3 * time.Second
 
 // Admin inspects and operates a federation from one of its nodes.
 type Admin struct {
-	Network  *peer.Network
-	Index    *metaindex.Client
-	Router   *router.Router
-	Host     *dataservice.Host
-	Segments *segment.Library
-	Balancer *balancing.Client
-	Liveness replication.Liveness
-	Overflow overflow.Config
+	Network   *peer.Network
+	Index     *metaindex.Client
+	Router    *router.Router
+	Host      *dataservice.Host
+	Segments  *segment.Library
+	Balancer  *balancing.Client
+	Liveness  replication.Liveness
+	Shortages func() headroom.Conditions
+	Overflow  overflow.Config
 }
 
 // Progress is told how much of a long job is done. An error from it ends the job.

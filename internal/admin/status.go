@@ -8,6 +8,7 @@ import (
 
 	"github.com/dustin/go-humanize/english"
 
+	"github.com/spillway-db/spillway/internal/headroom"
 	"github.com/spillway-db/spillway/internal/replication"
 	"github.com/spillway-db/spillway/loadbalancer"
 	"github.com/spillway-db/spillway/metadata"
@@ -72,6 +73,8 @@ type NodeLoad struct {
 	DiskFree  int64   `json:"disk_free"`
 	DiskTotal int64   `json:"disk_total"`
 	LowDisk   bool    `json:"low_disk"`
+	// QueueSeconds is how long a write has lately taken to be admitted and committed.
+	QueueSeconds float64 `json:"queue_seconds"`
 }
 
 // Rates are recent rows per second.
@@ -100,7 +103,7 @@ type Balancer struct {
 
 // Status describes the federation. It answers even if all other nodes are down.
 func (a *Admin) Status(ctx context.Context) Status {
-	s := survey{liveness: a.Liveness}
+	s := survey{liveness: a.Liveness, shortages: a.Shortages()}
 	s.state, s.stale = a.look(ctx)
 	if a.Liveness.DownFor(s.state.Balancer) == 0 {
 		ctx, cancel := context.WithTimeout(ctx, answerLimit)
@@ -115,6 +118,7 @@ type survey struct {
 	state     *metadata.State
 	stale     bool
 	liveness  replication.Liveness
+	shortages headroom.Conditions
 	scores    []loadbalancer.Score
 	scoresErr error
 }
@@ -182,6 +186,7 @@ func (s survey) node(node *metadata.Node) Node {
 			described.Load = &NodeLoad{
 				Score: score.Score, Utilization: score.Utilization, Rates: Rates{Reads: report.Load.Reads, Writes: report.Load.Writes},
 				CPU: report.CPU, Memory: report.Memory, DiskFree: report.DiskFree, DiskTotal: report.DiskTotal, LowDisk: report.LowDisk,
+				QueueSeconds: report.QueueDelay.Seconds(),
 			}
 		}
 	}

@@ -2,13 +2,14 @@ package admin
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
 	"github.com/dustin/go-humanize/english"
 	"google.golang.org/grpc/status"
 
-	"github.com/spillway-db/spillway/internal/progress"
+	"github.com/spillway-db/spillway/internal/headroom"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -20,7 +21,7 @@ type Warning struct {
 
 // warnings returns the gravest first.
 func (s survey) warnings(of Status) []Warning {
-	return append([]Warning{}, slices.Concat(s.quorumWarnings(of), s.nodeWarnings(of), s.copyWarnings(of), s.balancerWarnings(of))...)
+	return append([]Warning{}, slices.Concat(s.quorumWarnings(of), s.diskWarnings(), s.nodeWarnings(of), s.copyWarnings(of), s.balancerWarnings(of))...)
 }
 
 func (s survey) quorumWarnings(of Status) (warnings []Warning) {
@@ -54,12 +55,6 @@ func (s survey) nodeWarnings(of Status) (warnings []Warning) {
 				fmt.Sprintf("Start it again, or if it is gone for good run 'spillway remove %s'.", node.Name),
 			})
 		}
-		if load := described.Load; load != nil && load.LowDisk {
-			warnings = append(warnings, Warning{
-				fmt.Sprintf("Node %s is low on disk, with %s free of %s.", node.Name, progress.Size(load.DiskFree), progress.Size(load.DiskTotal)),
-				"Free some space under its --data, or add a node. It refuses writes before the disk is full.",
-			})
-		}
 		if node.HoldsSegments && len(of.Nodes) > 1 {
 			warnings = append(warnings, Warning{
 				fmt.Sprintf("The segment store lies inside the --data of node %s, so losing that directory loses the tables.", node.Name),
@@ -75,6 +70,33 @@ func (s survey) nodeWarnings(of Status) (warnings []Warning) {
 				fmt.Sprintf("'spillway drain --undo %s' puts it back in service.", node.Name),
 			})
 		}
+	}
+	return warnings
+}
+
+func (s survey) diskWarnings() (warnings []Warning) {
+	store := headroom.Ample
+	for _, id := range slices.Sorted(maps.Keys(s.shortages)) {
+		name, short := nodeName(s.state, id), s.shortages[id]
+		if short.Suspended != 0 {
+			warnings = append(warnings, Warning{
+				fmt.Sprintf("Node %s has closed a replica that ran out of disk space.", name),
+				"Free some space on the disk of its --data, but delete nothing inside that. The replica reopens by itself.",
+			})
+		}
+		if short.Data > headroom.Ample {
+			warnings = append(warnings, Warning{
+				fmt.Sprintf("Node %s %v.", name, short.Data),
+				"Free some space on the disk of its --data, delete rows or tables, or add a node. It recovers by itself.",
+			})
+		}
+		store = max(store, short.Store)
+	}
+	if store > headroom.Ample {
+		warnings = append(warnings, Warning{
+			fmt.Sprintf("The segment store %v.", store),
+			"Free some space on its disk, or delete rows or tables. It recovers by itself.",
+		})
 	}
 	return warnings
 }

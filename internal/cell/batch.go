@@ -148,6 +148,21 @@ func (c Changes) Next(rowPrefix []byte, nowMicros int64) (key, value []byte, res
 	return key, value, rest, true
 }
 
+// OnlyDeletes reports whether the batch stores no value, other than a row's bookkeeping.
+func (b Batch) OnlyDeletes() bool {
+	var entry Entry
+	for row, changes := range b.Rows {
+		for prefix := AppendRow(nil, 0, string(row)); len(changes) > 0; {
+			key, value, rest, ok := changes.Next(prefix, 0)
+			if !ok || entry.Parse(key, value) != nil || (entry.Kind == Value && entry.Family != SystemFamily) {
+				return false
+			}
+			changes = rest
+		}
+	}
+	return true
+}
+
 // Size is what a batch amounts to once each change carries its whole key.
 type Size struct {
 	Changes int

@@ -14,6 +14,7 @@ import (
 
 	"github.com/spillway-db/spillway/internal/cell"
 	"github.com/spillway-db/spillway/internal/collector"
+	"github.com/spillway-db/spillway/internal/headroom"
 	"github.com/spillway-db/spillway/internal/metaindex"
 	"github.com/spillway-db/spillway/internal/peer"
 	"github.com/spillway-db/spillway/internal/raftgroup"
@@ -33,15 +34,26 @@ var ErrNotServing = status.Error(codes.Unavailable, "the partition is not being 
 // Evaluator decides a conditional write from its row's cells.
 type Evaluator func(table *metadata.Table, row string, program []byte, cursor *partition.Cursor, now time.Time) (batch cell.Batch, result []byte, err error)
 
+// Resources is the machine that a Host runs on.
+type Resources interface {
+	// Admit refuses a batch that there is no disk space for.
+	Admit(metadata.ServiceID, cell.Batch) error
+	// MergeLimit is overflow.Snapshot's.
+	MergeLimit() int64
+	// Describe fills in the figures of the host.
+	Describe(*loadbalancer.Report)
+}
+
 // Config is what a Host works with.
 type Config struct {
-	Node     metadata.NodeID
-	Network  *peer.Network
-	Index    *metaindex.Client
-	Segments *segment.Library
-	Pins     *collector.Pins
-	Overflow overflow.Config
-	Evaluate Evaluator
+	Node      metadata.NodeID
+	Network   *peer.Network
+	Index     *metaindex.Client
+	Segments  *segment.Library
+	Pins      *collector.Pins
+	Overflow  overflow.Config
+	Evaluate  Evaluator
+	Resources Resources
 	// Warm asks another data service to get ready for a partition.
 	Warm func(ctx context.Context, target metadata.ServiceID, view partition.View) error
 	// Advise reports to the load balancer.
@@ -134,7 +146,7 @@ func Status(err error) error {
 		code = codes.DataLoss
 	case errors.Is(err, segment.ErrNewerFormat):
 		code = codes.FailedPrecondition
-	case errors.Is(err, journal.ErrBacklog), errors.Is(err, overflow.ErrBusy):
+	case errors.Is(err, journal.ErrBacklog), errors.Is(err, overflow.ErrBusy), headroom.IsNoSpace(err):
 		code = codes.ResourceExhausted
 	case errors.Is(err, journal.ErrInvalid):
 		code = codes.InvalidArgument

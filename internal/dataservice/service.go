@@ -24,6 +24,7 @@ type service struct {
 	journal *journal.Leader
 	manager *overflow.Manager
 	locks   *rowLocks
+	delay   meanDelay
 }
 
 func (r *Replica) lead(ctx context.Context, leader *journal.Leader) {
@@ -31,6 +32,7 @@ func (r *Replica) lead(ctx context.Context, leader *journal.Leader) {
 	s := &service{Config: config, id: r.id, term: ctx, journal: leader, locks: newRowLocks()}
 	s.manager = overflow.NewManager(overflow.Environment{
 		Service: r.id, Journal: leader, Index: config.Index, Segments: config.Segments, Warm: config.Warm, Logger: r.logger,
+		MergeLimit: config.Resources.MergeLimit,
 	}, config.Overflow)
 	for {
 		err := s.takeOver(ctx)
@@ -76,7 +78,8 @@ func (s *service) report(ctx context.Context) {
 	interval := loadbalancer.DefaultConfig().Interval
 	for pause := interval / 10; notify.Wait(ctx, nil, pause) == nil; pause = interval {
 		report := overflow.Summarize(s.manager.Snapshot())
-		report.Node = s.Node
+		report.Node, report.QueueDelay = s.Node, s.delay.take()
+		s.Resources.Describe(&report)
 		asking, cancel := context.WithTimeout(ctx, interval)
 		advice, err := s.Advise(asking, report)
 		cancel()

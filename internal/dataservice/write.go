@@ -23,7 +23,7 @@ var errStaleSchema = errors.New("the table's schema has changed")
 func (h *Host) Write(ctx context.Context, request *wire.WriteRequest) (*wire.WriteResponse, error) {
 	s := h.service(metadata.ServiceID(request.GetService()))
 	if s == nil {
-		return &wire.WriteResponse{Outcome: wire.WriteResponse_OUTCOME_NOT_LEADER}, nil
+		return respond(journal.Outcome{}, h.whyNotLeading(request)), nil
 	}
 	write := &journal.Write{
 		ID: journal.RequestID{
@@ -42,6 +42,18 @@ func (h *Host) Write(ctx context.Context, request *wire.WriteRequest) (*wire.Wri
 		response.Revision = uint64(s.Index.State().Revision)
 	}
 	return response, nil
+}
+
+// whyNotLeading spares a writer the wait for an election that a full disk prevents. In a group of
+// three or more, another node may be about to win it.
+func (h *Host) whyNotLeading(request *wire.WriteRequest) error {
+	id := metadata.ServiceID(request.GetService())
+	if group, _ := h.config.Index.State().Group(id); len(group.Voters) < 3 && !request.GetRetry() {
+		if err := h.config.Resources.Admit(id, request.GetBatch()); err != nil {
+			return err
+		}
+	}
+	return raftgroup.ErrNotLeader
 }
 
 func respond(outcome journal.Outcome, err error) *wire.WriteResponse {
@@ -92,7 +104,14 @@ func (s *service) write(ctx context.Context, write *journal.Write, request *wire
 }
 
 func (s *service) log(ctx context.Context, write *journal.Write) (journal.Outcome, error) {
+	if err := s.Resources.Admit(s.id, write.Batch); err != nil {
+		// The demand counts, or the partition would look cold and never be moved to where there is room.
+		s.manager.Wrote(write.Table, write.Batch)
+		return journal.Outcome{}, err
+	}
+	arrived := time.Now()
 	outcome, err := s.journal.Write(ctx, write)
+	s.delay.add(time.Since(arrived))
 	if outcome.Verdict == journal.Applied {
 		s.manager.Wrote(write.Table, write.Batch)
 	}

@@ -31,7 +31,10 @@ const purgeAge = 30 * time.Minute
 // assemble builds the parts and starts them. They stop in the opposite order.
 func (n *Node) assemble() error {
 	self := n.identity.Node
-	n.segments = segment.NewLibrary(n.store, segment.Options{BlockCacheBytes: n.config.BlockCacheBytes, Logger: n.logger})
+	if err := n.watchDisks(); err != nil {
+		return err
+	}
+	n.segments = segment.NewLibrary(n.disks.store.Guard(n.store), segment.Options{BlockCacheBytes: n.config.BlockCacheBytes, Logger: n.logger})
 	n.onClose(n.segments.Close)
 	if err := n.connect(); err != nil {
 		return err
@@ -45,7 +48,8 @@ func (n *Node) assemble() error {
 	n.router = router.New(router.Config{Node: self, Network: n.network, Index: n.index, Alive: n.gossip.Alive})
 	n.host = dataservice.NewHost(dataservice.Config{
 		Node: self, Network: n.network, Index: n.index, Segments: n.segments, Pins: n.pins, Overflow: n.config.Overflow,
-		Evaluate: mutation.Evaluate, Warm: n.router.Warm, Advise: n.balancer.Advise, Maintain: n.maintain, Logger: n.logger,
+		Evaluate: mutation.Evaluate, Warm: n.router.Warm, Advise: n.balancer.Advise, Maintain: n.maintain,
+		Resources: n.disks, Logger: n.logger,
 	})
 	n.router.Local = n.host
 
@@ -67,6 +71,8 @@ func (n *Node) assemble() error {
 	}
 	n.run(balancerServer.Run)
 	n.run(n.purgeStore)
+	n.run(n.disks.share)
+	n.run(n.disks.relieve)
 	if n.scanServer != nil {
 		n.run(n.scanServer.Run)
 	}
@@ -97,14 +103,14 @@ func (n *Node) connect() (err error) {
 // startReplicas opens the index's replica by what is on disk, since nothing else can until the index
 // answers, and leaves the rest to the index.
 func (n *Node) startReplicas() error {
-	n.replicas = &replicas{node: n, running: make(map[metadata.ServiceID]*runningReplica)}
+	n.replicas = newReplicas(n)
 	n.onClose(n.replicas.Close)
 	stored, err := n.dir.groups()
 	if err != nil {
 		return err
 	}
 	if isNew := n.identity.Stage == founding; isNew || slices.Contains(stored, metadata.IndexGroup) {
-		if err := n.replicas.open(metadata.IndexGroup, isNew); err != nil {
+		if err := n.replicas.launch(metadata.IndexGroup, isNew); err != nil {
 			return err
 		}
 	} else if slices.Equal(n.identity.Voters, []metadata.NodeID{n.identity.Node}) {
@@ -157,7 +163,7 @@ func (r indexReplica) Run(ctx context.Context) {
 func (n *Node) maintain(ctx context.Context, group metadata.ServiceID, replica *raftgroup.Replica, term uint64) {
 	replication.Maintain(ctx, replication.Config{
 		Replica: replica, Group: group, Term: term, Node: n.identity.Node, Index: n.index,
-		Liveness: n.gossip, ReplaceAfter: n.config.ReplaceAfter, Logger: n.logger,
+		Liveness: n.disks, ReplaceAfter: n.config.ReplaceAfter, Logger: n.logger,
 	})
 }
 

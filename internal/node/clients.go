@@ -29,7 +29,7 @@ func (n *Node) clientServer(peers *grpc.Server) *grpc.Server {
 	})
 	operator := &admin.Admin{
 		Network: n.network, Index: n.index, Router: n.router, Host: n.host, Segments: n.segments,
-		Balancer: n.balancer, Liveness: n.gossip, Overflow: n.config.Overflow,
+		Balancer: n.balancer, Liveness: n.gossip, Shortages: n.disks.shortages, Overflow: n.config.Overflow,
 	}
 	operator.Register(server, peers)
 	return server

@@ -39,6 +39,10 @@ type Config struct {
 	BlockCacheBytes int64
 	// DiskCacheBytes bounds the local copy of an S3 store.
 	DiskCacheBytes int64
+	// DiskReserve is the free space at which writes are refused. Zero scales it to the journal and the disk.
+	DiskReserve int64
+	// DiskQuota, if set, stands in for the size of the data directory's disk.
+	DiskQuota int64
 
 	// These four are the fields of scan.Config.
 	ScanHeartbeat  time.Duration
@@ -68,6 +72,8 @@ const (
 	minSize = 1 << 20
 	// maxJournalSize keeps a generation within a few skiplists.
 	maxJournalSize = 4 << 30
+	minDiskQuota   = 16 << 20
+	maxDiskReserve = 1 << 50
 	maxReplicas    = 9
 )
 
@@ -107,6 +113,8 @@ func (c *Config) validate() error {
 		"--scan-group needs the scan role, and up to 63 letters, digits, dots, hyphens and underscores")
 	require(c.BlockCacheBytes >= minSize, "--block-cache must be at least 1MiB")
 	require(c.DiskCacheBytes >= 0, "--disk-cache must not be negative")
+	require(c.DiskReserve == 0 || (c.DiskReserve >= minSize && c.DiskReserve <= maxDiskReserve), "--disk-reserve must be from 1MiB to 1PiB")
+	require(c.DiskQuota == 0 || (c.DiskQuota >= minDiskQuota && c.DiskQuota/2 > c.DiskReserve), "--disk-quota must be at least 16MiB, and over twice --disk-reserve")
 	for _, pair := range [][3]string{{"listen", c.AdvertiseListen, c.Listen}, {"peer", c.AdvertisePeer, c.Peer}} {
 		_, _, err := net.SplitHostPort(cmp.Or(pair[1], pair[2]))
 		require(err == nil, "--%s or --advertise-%[1]s: %q is not HOST:PORT", pair[0], cmp.Or(pair[1], pair[2]))

@@ -22,6 +22,7 @@ import (
 const (
 	lockFile     = "LOCK"
 	identityFile = "IDENTITY"
+	ballastFile  = "BALLAST"
 	indexDir     = "index"
 	journalsDir  = "journals"
 	segmentsDir  = "segments"

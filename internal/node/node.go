@@ -20,6 +20,7 @@ import (
 	"github.com/spillway-db/spillway/internal/metaindex"
 	"github.com/spillway-db/spillway/internal/peer"
 	"github.com/spillway-db/spillway/internal/router"
+	"github.com/spillway-db/spillway/internal/scan"
 	"github.com/spillway-db/spillway/internal/scanserver"
 	"github.com/spillway-db/spillway/internal/segment"
 	"github.com/spillway-db/spillway/internal/segstore"
@@ -46,6 +47,8 @@ type Node struct {
 	router      *router.Router
 	balancer    *balancing.Client
 	replicas    *replicas
+	disks       *disks
+	scans       *scan.Runner
 	scanServer  *scanserver.Server
 
 	ready    chan struct{}

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/spillway-db/spillway/internal/headroom"
+	"github.com/spillway-db/spillway/internal/notify"
 	"github.com/spillway-db/spillway/internal/raftgroup"
 	"github.com/spillway-db/spillway/metadata"
 )
@@ -27,15 +29,26 @@ type replica interface {
 // replicas runs exactly those raft replicas that the metadata index lists for this node.
 type replicas struct {
 	node *Node
+	// starved fires when a replica has run out of disk space.
+	starved notify.Nudge
 
-	mu      sync.Mutex
-	running map[metadata.ServiceID]*runningReplica
+	mu        sync.Mutex
+	running   map[metadata.ServiceID]*runningReplica
+	suspended map[metadata.ServiceID]suspension
+}
+
+func newReplicas(n *Node) *replicas {
+	return &replicas{
+		node: n, starved: notify.NewNudge(),
+		running: make(map[metadata.ServiceID]*runningReplica), suspended: make(map[metadata.ServiceID]suspension),
+	}
 }
 
 type runningReplica struct {
 	replica
-	stop    context.CancelFunc
-	workers sync.WaitGroup
+	bootstrap bool
+	stop      context.CancelFunc
+	workers   sync.WaitGroup
 }
 
 func (r *replicas) open(id metadata.ServiceID, bootstrap bool) error {
@@ -44,12 +57,16 @@ func (r *replicas) open(id metadata.ServiceID, bootstrap bool) error {
 		return err
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	running := &runningReplica{replica: opened, stop: stop}
+	running := &runningReplica{replica: opened, bootstrap: bootstrap, stop: stop}
 	running.workers.Go(func() { opened.Run(ctx) })
 	running.workers.Go(func() {
 		select {
 		case <-opened.Raft().Failed():
-			r.node.fail(fmt.Errorf("the replica in %s has stopped: %w", r.node.dir.groupDir(id), opened.Raft().Err()))
+			if err := opened.Raft().Err(); headroom.IsNoSpace(err) {
+				r.starved.Send()
+			} else {
+				r.node.fail(fmt.Errorf("the replica in %s has stopped: %w", r.node.dir.groupDir(id), err))
+			}
 		case <-ctx.Done():
 		}
 	})
@@ -71,6 +88,10 @@ func (r *replicas) close(id metadata.ServiceID) error {
 	// Closing first fails the proposals that the workers may be waiting for.
 	err := running.Close()
 	running.workers.Wait()
+	if headroom.IsNoSpace(err) {
+		// Only the note of a clean stop is lost, so the next start is as after a crash.
+		return nil
+	}
 	return err
 }
 
@@ -102,8 +123,16 @@ func (r *replicas) follow(ctx context.Context) error {
 				return err
 			}
 		}
+		var again <-chan time.Time
+		if waiting, err := r.revive(); err != nil {
+			return err
+		} else if waiting {
+			again = time.After(reopenPause)
+		}
 		select {
 		case <-changed:
+		case <-r.starved:
+		case <-again:
 		case <-ctx.Done():
 			return nil
 		}
@@ -115,7 +144,7 @@ func (r *replicas) align(ctx context.Context, state *metadata.State, stored []me
 	self, running := r.node.identity.Node, r.all()
 	listed := listedGroups(state, self)
 	for _, id := range listed {
-		if running[id] != nil {
+		if running[id] != nil || r.isSuspended(id) {
 			continue
 		}
 		group, _ := state.Group(id)
@@ -123,7 +152,7 @@ func (r *replicas) align(ctx context.Context, state *metadata.State, stored []me
 		if !slices.Contains(stored, id) && !bootstrap && slices.Contains(group.Voters, self) {
 			return nil, r.missing(id)
 		}
-		if err := r.open(id, bootstrap); err != nil {
+		if err := r.launch(id, bootstrap); err != nil {
 			return nil, err
 		}
 	}
@@ -170,13 +199,18 @@ func (r *replicas) delete(ctx context.Context, id metadata.ServiceID) (bool, err
 	if err := r.node.index.Sync(ctx); err != nil {
 		r.node.logger.Debug("keeping a replica until the metadata index answers", "group", id, "error", err)
 	} else if group, _ := r.node.index.State().Group(id); !group.Includes(r.node.identity.Node) {
-		return true, raftgroup.Destroy(r.node.dir.groupDir(id))
+		r.forgetSuspension(id)
+		err := raftgroup.Destroy(r.node.dir.groupDir(id))
+		if headroom.IsNoSpace(err) {
+			return false, r.node.disks.ballast.Drop()
+		}
+		return true, err
 	}
-	if ctx.Err() != nil {
+	if ctx.Err() != nil || r.isSuspended(id) {
 		return false, nil
 	}
 	// The index may need this very replica in order to answer.
-	return false, r.open(id, false)
+	return false, r.launch(id, false)
 }
 
 // handOver gives away each leadership, so that writers do not wait for an election. The index goes

@@ -13,6 +13,7 @@ func (n *Node) scanService() *scanservice.Service {
 	runner := scan.NewRunner(scan.Config{
 		Heartbeat: n.config.ScanHeartbeat, CheckCells: n.config.ScanCheckCells, ChunkBytes: int(n.config.ScanChunkBytes), Idle: n.config.ScanIdle,
 	})
+	n.scans = runner
 	if n.config.has(metadata.RoleScan) {
 		// A cache of its own keeps heavy scans from pushing out a data service's blocks.
 		segments := segment.NewLibrary(n.store, segment.Options{BlockCacheBytes: n.config.BlockCacheBytes, Logger: n.logger})

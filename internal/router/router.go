@@ -183,6 +183,10 @@ func (r *Router) pause(ctx context.Context, wait *backoff, state *metadata.State
 	if err := notify.Wait(ctx, changed, wait.pause); err != nil {
 		return status.FromContextError(err).Err()
 	}
+	// A new leader or owner is ready a moment after the index names it.
+	if r.Index.State().Revision != state.Revision {
+		wait.pause = 0
+	}
 	if time.Since(wait.began) > patience {
 		return status.Errorf(codes.Unavailable, "no progress for %v: %s", patience, status.Convert(cause).Message())
 	}

@@ -41,6 +41,7 @@ type run struct {
 	mu       sync.Mutex
 	snapshot Snapshot
 	closeErr error
+	expired  bool
 	status   Status
 	// changed is when the run last began or ceased to wait.
 	changed time.Time
@@ -166,6 +167,9 @@ func (r *run) startWaiting(batch *Batch) error {
 		return nil
 	}
 	r.status.State, r.changed = Waiting, time.Now()
+	if r.expired {
+		r.release()
+	}
 	if r.idle == nil {
 		r.idle = time.AfterFunc(r.runner.config.Idle, r.releaseIfIdle)
 	} else {
@@ -200,6 +204,15 @@ func (r *run) cancel() {
 	defer r.mu.Unlock()
 	r.cancelled.Store(true)
 	if r.status.State == Waiting {
+		r.release()
+	}
+}
+
+// expire releases the snapshot now, or else at the next batch or heartbeat.
+func (r *run) expire() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.expired = true; r.status.State == Waiting {
 		r.release()
 	}
 }

@@ -197,6 +197,16 @@ func (r *Runner) Cancel(id ID) bool {
 	return found
 }
 
+// Expire makes the scans that are older than age give up their snapshots, as idle ones do. They can
+// be resumed.
+func (r *Runner) Expire(age time.Duration) {
+	for _, scan := range r.all() {
+		if time.Since(scan.status.Started) >= age {
+			scan.expire()
+		}
+	}
+}
+
 func (r *Runner) all() []*run {
 	r.mu.Lock()
 	defer r.mu.Unlock()
