@@ -6,7 +6,7 @@ BUF := $(TOOLS)/buf-v1.75.0
 PROTOC_GEN_GO := $(TOOLS)/protoc-gen-go-v1.36.12
 PROTOC_GEN_GO_GRPC := $(TOOLS)/protoc-gen-go-grpc-v1.6.2
 
-.PHONY: build demo test lint generate
+.PHONY: bench-failover build demo test lint generate
 
 build:
 	go build -o bin/spillway ./cmd/spillway
@@ -16,6 +16,10 @@ demo: build
 
 test:
 	go test -timeout 10m ./...
+
+# What a writer sees when a node is killed or stopped, and when a partition moves.
+bench-failover:
+	go test -timeout 30m -run '^$$' -bench '^BenchmarkFailover' -benchtime 3x ./test
 
 lint: $(GOLANGCI_LINT)/golangci-lint
 	@unformatted=$$(gofmt -l $$(git ls-files '*.go')); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }

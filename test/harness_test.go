@@ -40,7 +40,13 @@ func TestMain(m *testing.M) {
 	}
 }
 
+// builtBinary is the variable by which a test that runs itself again passes the binary on.
+const builtBinary = "TEST_SPILLWAY_BINARY"
+
 var build = sync.OnceValues(func() (string, error) {
+	if path := os.Getenv(builtBinary); path != "" {
+		return path, nil
+	}
 	path := filepath.Join(buildDir, "spillway")
 	if output, err := exec.Command("go", "build", "-buildvcs=false", "-ldflags=-w", "-o", path, "../cmd/spillway").CombinedOutput(); err != nil {
 		return "", fmt.Errorf("build spillway: %w\n%s", err, output)
