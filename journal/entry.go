@@ -62,7 +62,7 @@ type Write struct {
 	Table cell.TableID
 	Batch cell.Batch
 	// ReadAt is the index of the state that a conditional write was decided on, or zero. The write
-	// is refused if its rows have been away since.
+	// is refused if its rows may have been away or fenced since.
 	ReadAt uint64
 	// Result is remembered, so that a retry gets the answer of the try that took effect.
 	Result []byte

@@ -140,6 +140,9 @@ func (m *machine) applyControl(body []byte, micros int64) (refused bool, err err
 		m.release(record.Release)
 	case record.Ownership != nil:
 		m.next.spans = m.next.spans.changed(record.Ownership, m.next.index)
+		if len(record.Ownership.Unfence) > 0 {
+			m.next.lifted = m.next.index
+		}
 	case record.Fence != nil:
 		var raised bool
 		m.next.spans, raised = m.next.spans.fenced(record.Fence)

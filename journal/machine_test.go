@@ -62,6 +62,8 @@ func TestEntryFromAnotherTermIsVoid(t *testing.T) {
 
 func TestFenceRefusesWholeWritesUntilLifted(t *testing.T) {
 	s := newScript(t)
+	decided := s.newWrite("m=decided before the fence")
+	decided.ReadAt = s.state().Index()
 	if !s.fence(rangeOf("m", "p"), 5) || s.fence(rangeOf("n", "z"), 6) {
 		t.Fatal("a fence must be raised on an open range, and only there")
 	}
@@ -74,6 +76,7 @@ func TestFenceRefusesWholeWritesUntilLifted(t *testing.T) {
 	s.expect(NotOwned, s.newWrite("m=1"))
 	s.control(control{Ownership: &Ownership{Unfence: []metadata.AttemptID{5}}})
 	s.write("m=2")
+	s.expect(NotOwned, decided)
 	expectContents(t, s.state(), map[string]string{"l": "1", "m": "2", "p": "1"})
 	if len(s.state().spans) != 1 {
 		t.Errorf("the fence left the spans in pieces: %v", s.state().spans)

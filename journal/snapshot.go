@@ -37,6 +37,7 @@ type manifest struct {
 	Sessions []*session `cbor:"5,keyasint,omitempty"`
 	Horizon  int64      `cbor:"6,keyasint,omitempty"`
 	Term     uint64     `cbor:"7,keyasint"`
+	Lifted   uint64     `cbor:"8,keyasint,omitempty"`
 }
 
 // Snapshot must hold every cell that is not in a committed segment, since the log before it goes.
@@ -48,7 +49,7 @@ type manifest struct {
 func (m *machine) Snapshot() raftgroup.Snapshot {
 	state := m.next
 	contents := manifest{
-		Index: state.index, Term: state.term, Live: state.live.number, Spans: state.spans,
+		Index: state.index, Term: state.term, Lifted: state.lifted, Live: state.live.number, Spans: state.spans,
 		Sessions: m.sessions.copy(), Horizon: m.sessions.horizon,
 	}
 	for _, g := range state.sealed {
@@ -103,7 +104,7 @@ func (m *machine) Restore(from io.Reader) error {
 	if err != nil {
 		return err
 	}
-	state := State{index: contents.Index, term: contents.Term, spans: contents.Spans, live: generation{number: contents.Live}}
+	state := State{index: contents.Index, term: contents.Term, lifted: contents.Lifted, spans: contents.Spans, live: generation{number: contents.Live}}
 	for i, through := range contents.Seals {
 		state.sealed = append(state.sealed, generation{
 			number:  contents.Live - uint64(len(contents.Seals)-i),

@@ -16,7 +16,7 @@ type span struct {
 	Grant metadata.Revision `cbor:"2,keyasint"`
 	// Adopted is the index of the adoption. Cells from before it were left by an earlier stay.
 	Adopted uint64 `cbor:"3,keyasint"`
-	// Fence is the move that holds requests back, if one does.
+	// Fence is the move or drop that holds requests back, if one does.
 	Fence metadata.AttemptID `cbor:"4,keyasint,omitempty"`
 }
 

@@ -18,6 +18,8 @@ type State struct {
 	sealed      []generation // oldest first
 	live        generation
 	spans       spans
+	// lifted is the index at which a fence was last lifted. Rows may have been dropped behind it.
+	lifted uint64
 }
 
 // Index returns the index of the last entry applied.
@@ -79,7 +81,7 @@ func (s *State) Accepts(table cell.TableID, batch cell.Batch) bool { return s.ac
 func (s *State) accepts(table cell.TableID, batch cell.Batch, readAt uint64) bool {
 	for row := range batch.Rows {
 		held := s.spans.holding(table, row)
-		if held == nil || held.Fence != 0 || (readAt != 0 && held.Adopted > readAt) {
+		if held == nil || held.Fence != 0 || (readAt != 0 && max(held.Adopted, s.lifted) > readAt) {
 			return false
 		}
 	}
@@ -91,7 +93,7 @@ type Share struct {
 	state *State
 	rows  partition.Range
 	floor uint64
-	// Fenced says that a move is holding the partition's requests back.
+	// Fenced says that a move or a drop is holding the partition's requests back.
 	Fenced bool
 }
 

@@ -23,6 +23,7 @@ type Begin struct {
 	Segments int       `cbor:"5,keyasint,omitempty"`
 	Target   ServiceID `cbor:"6,keyasint,omitempty"`
 	Reason   string    `cbor:"7,keyasint"`
+	Request  string    `cbor:"8,keyasint,omitempty"`
 }
 
 func (c *Begin) decide(t *txn) error {
@@ -31,7 +32,7 @@ func (c *Begin) decide(t *txn) error {
 	}
 	attempt := &Attempt{
 		ID: AttemptID(t.newID()), Action: c.Action, Service: c.Service, Claims: c.Claims,
-		Target: c.Target, Reason: c.Reason, Started: t.now,
+		Target: c.Target, Reason: c.Reason, Request: c.Request, Started: t.now,
 	}
 	for i, ref := range c.Claims {
 		claimed, err := t.owned(ref, c.Service)

@@ -144,7 +144,8 @@ type SetMembers struct {
 	Learners []NodeID  `cbor:"4,keyasint,omitempty"`
 	// Edition is that of the list being replaced. Otherwise a command that its sender gave up on could
 	// arrive late and unlist a voter, whose node would then delete its replica.
-	Edition uint64 `cbor:"5,keyasint,omitempty"`
+	Edition   uint64   `cbor:"5,keyasint,omitempty"`
+	Committed Position `cbor:"6,keyasint,omitempty"`
 }
 
 func (c *SetMembers) decide(t *txn) error {
@@ -158,7 +159,7 @@ func (c *SetMembers) decide(t *txn) error {
 	if c.Edition != group.Edition {
 		return refuse(ErrConflict, "the members of group %d have changed", c.Group)
 	}
-	group.Voters, group.Learners, group.Edition = c.Voters, c.Learners, group.Edition+1
+	group.Voters, group.Learners, group.Edition, group.Listed = c.Voters, c.Learners, group.Edition+1, c.Committed
 	t.putGroup(c.Group, group)
 	return nil
 }

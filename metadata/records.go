@@ -96,6 +96,14 @@ type Group struct {
 	Term   uint64 `cbor:"4,keyasint,omitempty"`
 	// Edition counts the changes to Voters and Learners.
 	Edition uint64 `cbor:"5,keyasint,omitempty"`
+	// Listed is how far the group had committed at the last such change.
+	Listed Position `cbor:"6,keyasint,omitempty"`
+}
+
+// Position is a place in a raft log, and a term that the group had reached by then.
+type Position struct {
+	Index uint64 `cbor:"1,keyasint,omitempty"`
+	Term  uint64 `cbor:"2,keyasint,omitempty"`
 }
 
 // Includes reports whether node should run a replica.
@@ -197,6 +205,8 @@ type Attempt struct {
 	Target  ServiceID `cbor:"7,keyasint,omitempty"`
 	Reason  string    `cbor:"8,keyasint"`
 	Started time.Time `cbor:"9,keyasint"`
+	// Request names the call that asked for the attempt, if a retry must not repeat it.
+	Request string `cbor:"10,keyasint,omitempty"`
 }
 
 // Event is an attempt that has ended.

@@ -17,6 +17,8 @@ const maxRequests = 256
 var (
 	// ErrElsewhere means that the partition is not, or no longer, this service's.
 	ErrElsewhere = errors.New("the partition is at another data service")
+	// ErrForgotten means that the index no longer shows whether an earlier try of a drop took effect.
+	ErrForgotten = errors.New("the rows may or may not have been dropped")
 	// ErrBusy means that too many requested tasks are waiting.
 	ErrBusy = errors.New("too many tasks are waiting on this data service")
 )
@@ -106,11 +108,49 @@ func (m *Manager) Join(ctx context.Context, table cell.TableID, row string) (par
 	})
 }
 
-// Drop deletes rows, as far as they lie in the partition that holds their start.
-func (m *Manager) Drop(ctx context.Context, rows partition.Range) (partition.Range, error) {
-	return m.perform(ctx, rows.Table, rows.Start, func(*metadata.State, *metadata.Partition) *Task {
-		return &Task{Action: metadata.DropRange, Reason: "a client dropped the rows " + rows.String(), Rows: []string{rows.Start, rows.End}}
+// Drop asks for rows to be deleted.
+type Drop struct {
+	Rows partition.Range
+	// Request is the same on every try, and After is an event that ended before the first. A second
+	// drop would delete what has been written since the first.
+	Request string
+	After   metadata.EventNumber
+}
+
+// Drop deletes rows once, as far as they lie in the partition that holds their start.
+func (m *Manager) Drop(ctx context.Context, drop Drop) (partition.Range, error) {
+	var (
+		earlier   *metadata.Event
+		forgotten bool
+	)
+	done, err := m.perform(ctx, drop.Rows.Table, drop.Rows.Start, func(index *metadata.State, _ *metadata.Partition) *Task {
+		if earlier, forgotten = drop.committed(index); earlier != nil || forgotten {
+			return nil
+		}
+		return &Task{Action: metadata.DropRange, Reason: "a client dropped the rows " + drop.Rows.String(), drop: &drop}
 	})
+	switch {
+	case err != nil:
+		return partition.Range{}, err
+	case earlier != nil:
+		return earlier.Attempt.Range, nil
+	case forgotten:
+		return partition.Range{}, ErrForgotten
+	default:
+		return done, nil
+	}
+}
+
+// committed returns the try that took effect, if one did, or else whether it is too late to tell.
+func (d *Drop) committed(index *metadata.State) (earlier *metadata.Event, forgotten bool) {
+	remembered := metadata.EventNumber(0)
+	for event := range index.EventsAfter(d.After) {
+		if event.Attempt.Request == d.Request && event.Failure == "" {
+			return event, false
+		}
+		remembered++
+	}
+	return nil, d.After+remembered < index.LastEvent
 }
 
 // perform queues a request and waits for its task. ctx must end with the term. A task that has begun

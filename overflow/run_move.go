@@ -14,7 +14,7 @@ const (
 	// after catchUpRounds if writers keep pace with it.
 	fenceBytes    = 256 << 10
 	catchUpRounds = 4
-	// fenceLimit is how long a move may hold requests back before it gives up. The fence itself lifts
+	// fenceLimit is how long a task may hold requests back before it gives up. The fence itself lifts
 	// only once the abort has committed.
 	fenceLimit = 5 * time.Second
 	// warmLimit keeps a stuck target from holding up the lane, and with it the builds.
@@ -62,23 +62,31 @@ func (r *run) catchUp(ctx context.Context) error {
 	return nil
 }
 
-// handOver fences the range, stores its last cells and commits the new owner. Whatever happens, the
-// journal then follows the index: it drops the range after a commit, and lifts the fence after an abort.
+// handOver stores the range's last cells and commits the new owner.
 func (r *run) handOver(ctx context.Context, open attempt) error {
 	p, err := r.current(0)
 	if err != nil {
 		return err
 	}
+	raised := time.Now()
+	return r.behindFence(ctx, open, func(ctx context.Context, through uint64) error {
+		layers, size, err := r.writeJournal(ctx, open.segment, through, []*metadata.Partition{p})
+		if err != nil {
+			return err
+		}
+		return r.commit(ctx, open, size, metadata.Commit{Move: &metadata.Moved{From: p.Floor, Layer: layers[0], Fenced: time.Since(raised)}})
+	})
+}
+
+// behindFence stops the partition's reads and writes, and gives work the index after which it has no
+// cells. Once the attempt has ended, either way, the journal follows the index: it drops a range that
+// has moved, and otherwise lifts the fence.
+func (r *run) behindFence(ctx context.Context, open attempt, work func(ctx context.Context, through uint64) error) error {
 	ctx, cancel := context.WithTimeout(ctx, fenceLimit)
 	defer cancel()
-	raised := time.Now()
-	through, err := r.env.Journal.Fence(p, open.id)
+	through, err := r.env.Journal.Fence(r.task.Partitions[0], open.id)
 	if err != nil {
 		return err
 	}
-	layers, size, err := r.writeJournal(ctx, open.segment, through, []*metadata.Partition{p})
-	if err != nil {
-		return err
-	}
-	return r.commit(ctx, open, size, metadata.Commit{Move: &metadata.Moved{From: p.Floor, Layer: layers[0], Fenced: time.Since(raised)}})
+	return work(ctx, through)
 }

@@ -95,20 +95,28 @@ func (r *run) join(ctx context.Context) error {
 }
 
 // drop builds a partition and cuts a range out of its view, at a cost that does not grow with the
-// number of stored rows. The task's Rows are the start and the end of the range.
+// number of stored rows. It needs a fence, or a conditional write could copy a doomed cell above the floor.
 func (r *run) drop(ctx context.Context) error {
-	return r.transact(ctx, r.claiming(0), func(open attempt) error {
-		if _, err := r.buildIfOver(ctx, "rows are dropped from segments alone", r.env.Journal.State().Index(), 0); err != nil {
+	const reason = "rows are dropped from segments alone"
+	begin := r.claiming(0)
+	begin.Request = r.task.drop.Request
+	return r.transact(ctx, begin, func(open attempt) error {
+		if _, err := r.buildIfOver(ctx, reason, r.env.Journal.State().Index(), fenceBytes); err != nil {
 			return err
 		}
-		p, err := r.current(0)
-		if err != nil {
-			return err
-		}
-		dropped := &metadata.Dropped{Base: p.View, Rows: partition.Range{Table: p.Range.Table, Start: r.task.Rows[0], End: r.task.Rows[1]}}
-		if dropped.Kept, err = r.clip(ctx, p.View, p.Range.Subtract(dropped.Rows)...); err != nil {
-			return err
-		}
-		return r.commit(ctx, open, 0, metadata.Commit{Drop: dropped})
+		return r.behindFence(ctx, open, func(ctx context.Context, through uint64) error {
+			if _, err := r.buildIfOver(ctx, reason, through, 0); err != nil {
+				return err
+			}
+			p, err := r.current(0)
+			if err != nil {
+				return err
+			}
+			dropped := &metadata.Dropped{Base: p.View, Rows: r.task.drop.Rows}
+			if dropped.Kept, err = r.clip(ctx, p.View, p.Range.Subtract(dropped.Rows)...); err != nil {
+				return err
+			}
+			return r.commit(ctx, open, 0, metadata.Commit{Drop: dropped})
+		})
 	})
 }

@@ -35,4 +35,7 @@ type Task struct {
 
 	// Target is where a move goes.
 	Target metadata.ServiceID
+
+	// drop is set for the one action that the planner never chooses.
+	drop *Drop
 }

@@ -6,6 +6,7 @@
 package collector
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,6 +17,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/spillway-db/spillway/internal/notify"
+	"github.com/spillway-db/spillway/internal/segstore"
 	"github.com/spillway-db/spillway/internal/wire"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
@@ -64,8 +66,8 @@ func (c *Collector) Run(ctx context.Context) {
 	for pause := collectEvery; notify.Wait(ctx, nil, pause) == nil; {
 		now := time.Now()
 		err := c.collect(ctx, now)
-		if err == nil && now.Sub(swept) > sweepEvery {
-			swept, err = now, c.sweep(ctx)
+		if now.Sub(swept) > sweepEvery {
+			swept, err = now, errors.Join(err, c.sweep(ctx))
 		}
 		if err == nil || ctx.Err() != nil {
 			pause = collectEvery
@@ -95,10 +97,14 @@ func (c *Collector) collect(ctx context.Context, now time.Time) error {
 		if !segment.Condemned {
 			continue
 		}
-		if failed = c.Store.Delete(ctx, segment.ID); failed != nil || len(deleted) == maxPerRound {
+		// One file that cannot be deleted must not keep the others.
+		err := c.Store.Delete(ctx, segment.ID)
+		if failed = cmp.Or(failed, err); err == nil {
+			deleted = append(deleted, segment.ID)
+		}
+		if len(deleted) == maxPerRound || ctx.Err() != nil || errors.Is(err, segstore.ErrUnavailable) {
 			break
 		}
-		deleted = append(deleted, segment.ID)
 	}
 	if len(deleted) == 0 {
 		return failed
@@ -183,10 +189,11 @@ func (c *Collector) sweep(ctx context.Context) error {
 	state := c.Index.State()
 	for _, id := range stored {
 		if uint64(id) <= state.LastID && state.Segment(id) == nil {
-			if err := c.Store.Delete(ctx, id); err != nil {
-				return err
+			failed := c.Store.Delete(ctx, id)
+			if err = cmp.Or(err, failed); ctx.Err() != nil || errors.Is(failed, segstore.ErrUnavailable) {
+				break
 			}
 		}
 	}
-	return nil
+	return err
 }

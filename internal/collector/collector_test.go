@@ -26,8 +26,8 @@ type world struct {
 
 	inFlight, retired partition.SegmentID
 	// node is the copy of the index that the node answers from, or nil if it is silent.
-	node      *metadata.State
-	storeDown bool
+	node  *metadata.State
+	stuck partition.SegmentID
 }
 
 func (w *world) State() *metadata.State { return w.state.Snapshot() }
@@ -36,13 +36,15 @@ func (w *world) Propose(_ context.Context, command metadata.Command) (metadata.R
 	return w.state.Apply(command, w.now)
 }
 
-func (w *world) List(context.Context) ([]partition.SegmentID, error) { return slices.Clone(w.files), nil }
+func (w *world) List(context.Context) ([]partition.SegmentID, error) {
+	return slices.Clone(w.files), nil
+}
 
 func (w *world) Delete(_ context.Context, id partition.SegmentID) error {
 	if record := w.state.Segment(id); record != nil && !record.Condemned {
 		w.t.Errorf("segment %d is deleted before it is condemned", id)
 	}
-	if w.storeDown {
+	if id == w.stuck {
 		return errDown
 	}
 	w.files = slices.DeleteFunc(w.files, func(file partition.SegmentID) bool { return file == id })
@@ -105,14 +107,17 @@ func TestSilentNodeHoldsCollectionBackForItsLease(t *testing.T) {
 	w.expectAfterCollecting(w.inFlight)
 }
 
-func TestFailedDeletionIsRepeated(t *testing.T) {
+func TestFailedDeletionIsRepeatedAndKeepsNoOther(t *testing.T) {
 	w, _ := newWorld(t)
-	w.storeDown = true
-	if err := w.collect(t.Context(), w.now); !errors.Is(err, errDown) || w.state.Segment(w.retired) == nil {
-		t.Fatalf("got %v, and the record is %v", err, w.state.Segment(w.retired))
+	w.stuck = w.inFlight
+	_, err := w.Propose(t.Context(), metadata.Command{Abort: &metadata.Abort{Attempt: w.state.Segment(w.stuck).Writer, Failure: "test"}})
+	testutil.Must(t, err)
+	w.node = w.State()
+	if err := w.collect(t.Context(), w.now); !errors.Is(err, errDown) || w.state.Segment(w.stuck) == nil || len(w.files) != 1 {
+		t.Fatalf("got %v, with the files %v", err, w.files)
 	}
-	w.storeDown = false
-	w.expectAfterCollecting(w.inFlight)
+	w.stuck = 0
+	w.expectAfterCollecting()
 }
 
 func TestSweepDeletesLateUploadsAndNothingNewer(t *testing.T) {

@@ -148,6 +148,8 @@ func Status(err error) error {
 		code = codes.FailedPrecondition
 	case errors.Is(err, journal.ErrBacklog), errors.Is(err, overflow.ErrBusy), headroom.IsNoSpace(err):
 		code = codes.ResourceExhausted
+	case errors.Is(err, overflow.ErrForgotten):
+		code = codes.Unknown
 	case errors.Is(err, journal.ErrInvalid):
 		code = codes.InvalidArgument
 	case errors.Is(err, metadata.ErrInvalid):

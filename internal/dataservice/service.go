@@ -6,6 +6,9 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
 	"github.com/spillway-db/spillway/internal/notify"
 	"github.com/spillway-db/spillway/journal"
 	"github.com/spillway-db/spillway/loadbalancer"
@@ -100,6 +103,10 @@ func (s *service) during(ctx context.Context, work func(context.Context) error) 
 	err := work(bounded)
 	if err != nil && s.term.Err() != nil {
 		return ErrNotServing
+	}
+	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
+		// The limit was a task's own, and another try may keep to it.
+		return status.Error(codes.Unavailable, err.Error())
 	}
 	return Status(err)
 }

@@ -1,6 +1,7 @@
 package dataservice
 
 import (
+	"cmp"
 	"context"
 
 	"google.golang.org/grpc/codes"
@@ -10,6 +11,7 @@ import (
 	"github.com/spillway-db/spillway/internal/codec"
 	"github.com/spillway-db/spillway/internal/wire"
 	"github.com/spillway-db/spillway/metadata"
+	"github.com/spillway-db/spillway/overflow"
 	"github.com/spillway-db/spillway/partition"
 )
 
@@ -52,7 +54,10 @@ func (s *service) reshape(ctx context.Context, request *wire.ReshapeRequest) (pa
 	case wire.ReshapeRequest_OPERATION_JOIN:
 		return s.manager.Join(ctx, table, row)
 	case wire.ReshapeRequest_OPERATION_DROP:
-		return s.manager.Drop(ctx, partition.Range{Table: table, Start: row, End: string(request.GetEnd())})
+		return s.manager.Drop(ctx, overflow.Drop{
+			Rows:    partition.Range{Table: table, Start: row, End: string(request.GetEnd())},
+			Request: request.GetId(), After: metadata.EventNumber(request.GetAfterEvent()),
+		})
 	default:
 		return partition.Range{}, status.Errorf(codes.Unimplemented, "this node does not know the operation %v", request.GetOperation())
 	}
@@ -69,8 +74,8 @@ func (h *Host) Warm(ctx context.Context, request *wire.WarmRequest) (*wire.WarmR
 		return nil, ErrNotServing
 	}
 	return &wire.WarmResponse{}, s.during(ctx, func(ctx context.Context) error {
-		// A target without a quorum could not adopt the range.
-		if err := s.journal.Confirm(ctx); err != nil {
+		// A target without a quorum, or out of touch with the index, could not adopt the range.
+		if err := cmp.Or(s.journal.Confirm(ctx), s.Index.Sync(ctx)); err != nil {
 			return err
 		}
 		return s.Segments.Warm(ctx, view)

@@ -42,6 +42,17 @@ type Client struct {
 type link struct {
 	ctx   context.Context
 	index wire.IndexClient
+	node  metadata.NodeID
+	// relayed says that node only passes calls on to the leader.
+	relayed bool
+}
+
+// over makes one call, which ends with the link.
+func over[R any](ctx context.Context, l *link, send func(context.Context, wire.IndexClient) (R, error)) (R, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(l.ctx, cancel)()
+	return send(ctx, l.index)
 }
 
 // NewClient returns a client that holds the empty state.
@@ -126,11 +137,7 @@ func call[R any](ctx context.Context, c *Client, send func(context.Context, wire
 	for {
 		relinked := c.relinked.Next()
 		if leader := c.link.Load(); leader != nil {
-			try, cancelTry := context.WithCancel(limited)
-			detach := context.AfterFunc(leader.ctx, cancelTry)
-			response, err := send(try, leader.index)
-			detach()
-			cancelTry()
+			response, err := over(limited, leader, send)
 			if err == nil || status.Code(err) == codes.InvalidArgument {
 				return response, err
 			}

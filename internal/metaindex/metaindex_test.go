@@ -39,7 +39,8 @@ func newCluster(t *testing.T, voters int) *cluster {
 	logger := slog.New(slog.NewTextHandler(t.Output(), &slog.HandlerOptions{Level: slog.LevelError}))
 	for i, id := range c.mesh.IDs {
 		network := c.mesh.Network(id)
-		server, client, rpc := NewServer(network), NewClient(network, c.mesh.IDs[:1], logger), grpc.NewServer(peer.ServerOptions()...)
+		client := NewClient(network, c.mesh.IDs[:1], logger)
+		server, rpc := NewServer(client), grpc.NewServer(peer.ServerOptions()...)
 		c.servers, c.clients = append(c.servers, server), append(c.clients, client)
 		wire.RegisterIndexServer(rpc, server)
 		workers.Go(func() {
@@ -148,5 +149,16 @@ func TestClientsLeaveASilentLeaderWhichThenAnswersNothing(t *testing.T) {
 	defer cancel()
 	if stale, err := c.servers[slices.Index(c.mesh.IDs, old)].Revision(ctx, &wire.RevisionRequest{}); err == nil {
 		t.Fatalf("the deposed leader vouched for revision %d", stale.GetRevision())
+	}
+}
+
+func TestNodeCutOffFromTheLeaderAloneGoesThroughAnother(t *testing.T) {
+	c := newCluster(t, 2)
+	c.mesh.Cut(c.watcher().State().Index.Leader, c.mesh.IDs[2])
+	c.propose(c.watcher(), register("relayed"))
+	c.propose(c.clients[0], register("direct"))
+	testutil.Must(t, c.watcher().Sync(t.Context()))
+	if state := c.watcher().State(); state.Node("relayed") == nil || state.Node("direct") == nil {
+		t.Fatal("the copy lacks a change")
 	}
 }

@@ -11,7 +11,6 @@ import (
 
 	"github.com/spillway-db/spillway/internal/codec"
 	"github.com/spillway-db/spillway/internal/notify"
-	"github.com/spillway-db/spillway/internal/peer"
 	"github.com/spillway-db/spillway/internal/wire"
 	"github.com/spillway-db/spillway/metadata"
 )
@@ -28,7 +27,8 @@ var errNotLeader = status.Error(codes.Unavailable, "this node does not lead the 
 // Server answers for the index while this node's replica, if it has one, leads.
 type Server struct {
 	wire.UnimplementedIndexServer
-	network *peer.Network
+	// client is this node's, and the way to the leader for nodes that cannot reach it.
+	client  *Client
 	replica atomic.Pointer[Replica]
 	leading atomic.Pointer[leadership]
 	elected notify.Broadcast
@@ -41,7 +41,7 @@ type leadership struct {
 }
 
 // NewServer returns a server without a replica.
-func NewServer(network *peer.Network) *Server { return &Server{network: network} }
+func NewServer(client *Client) *Server { return &Server{client: client} }
 
 // Run serves from replica until ctx ends. It calls duties in each term that the replica leads.
 func (s *Server) Run(ctx context.Context, replica *Replica, duties func(ctx context.Context, term uint64)) {
@@ -93,7 +93,9 @@ func (s *Server) Propose(ctx context.Context, request *wire.ProposeRequest) (*wi
 	}
 	leader := s.leading.Load()
 	if leader == nil {
-		return nil, errNotLeader
+		return relay(ctx, s.client, func(ctx context.Context, index wire.IndexClient) (*wire.ProposeResponse, error) {
+			return index.Propose(ctx, request)
+		})
 	}
 	answer, err := leader.replica.execute(ctx, leader.term, request.GetId(), command)
 	if err != nil {
@@ -103,9 +105,14 @@ func (s *Server) Propose(ctx context.Context, request *wire.ProposeRequest) (*wi
 }
 
 // Revision implements wire.IndexServer.
-func (s *Server) Revision(ctx context.Context, _ *wire.RevisionRequest) (*wire.RevisionResponse, error) {
+func (s *Server) Revision(ctx context.Context, request *wire.RevisionRequest) (*wire.RevisionResponse, error) {
 	leader := s.leading.Load()
-	if leader == nil || leader.replica.group.Confirm(ctx, leader.term) != nil {
+	if leader == nil {
+		return relay(ctx, s.client, func(ctx context.Context, index wire.IndexClient) (*wire.RevisionResponse, error) {
+			return index.Revision(ctx, request)
+		})
+	}
+	if leader.replica.group.Confirm(ctx, leader.term) != nil {
 		return nil, errNotLeader
 	}
 	return &wire.RevisionResponse{Revision: uint64(leader.replica.machine.state().Revision)}, nil
@@ -122,6 +129,9 @@ func (s *Server) Watch(request *wire.WatchRequest, stream wire.Index_WatchServer
 	// A node acts on its first state, even deleting replicas by it, so a deposed leader must not send one.
 	leader := s.leading.Load()
 	if leader == nil || leader.replica.group.Confirm(ctx, leader.term) != nil {
+		if began, err := s.relayWatch(request, stream); began {
+			return err
+		}
 		return stream.Send(&wire.WatchResponse{Referral: s.referral()})
 	}
 	ctx, cancel := context.WithCancel(ctx)
@@ -161,6 +171,6 @@ func (s *Server) referral() *wire.Referral {
 		return &wire.Referral{}
 	}
 	leader := replica.group.Leader()
-	address := s.network.Address(leader)
+	address := s.client.network.Address(leader)
 	return &wire.Referral{Node: string(leader), Address: address}
 }

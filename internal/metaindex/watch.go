@@ -112,7 +112,7 @@ func (c *Client) open(ctx, searching context.Context, node metadata.NodeID, refe
 	if err != nil {
 		return nil
 	}
-	opened := &watch{link: link{index: wire.NewIndexClient(conn)}}
+	opened := &watch{link: link{index: wire.NewIndexClient(conn), node: node}}
 	opened.ctx, opened.cancel = context.WithCancel(ctx)
 	detach := context.AfterFunc(searching, opened.cancel)
 	opened.stream, err = opened.index.Watch(opened.ctx, &wire.WatchRequest{AfterRevision: uint64(c.State().Revision)})
@@ -121,6 +121,7 @@ func (c *Client) open(ctx, searching context.Context, node metadata.NodeID, refe
 	}
 	referral := opened.first.GetReferral()
 	if detach() && err == nil && referral == nil {
+		opened.relayed = opened.first.GetRelayed()
 		return opened
 	}
 	opened.cancel()

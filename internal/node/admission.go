@@ -9,7 +9,6 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/spillway-db/spillway/internal/codec"
-	"github.com/spillway-db/spillway/internal/segstore"
 	"github.com/spillway-db/spillway/internal/wire"
 	"github.com/spillway-db/spillway/metadata"
 )
@@ -37,10 +36,8 @@ func (a *admission) Admit(ctx context.Context, request *wire.AdmitRequest) (*wir
 	if err != nil || request.GetFederation() != a.node.identity.Federation {
 		return nil, status.Error(codes.InvalidArgument, "the request is for another federation, or from a newer release")
 	}
-	if err := segstore.CheckProof(ctx, a.node.store, request.GetProof()); errors.Is(err, segstore.ErrUnavailable) {
-		return nil, status.Error(codes.Unavailable, err.Error())
-	} else if err != nil {
-		return nil, status.Error(codes.FailedPrecondition, err.Error())
+	if err := a.node.checkProof(ctx, request.GetProof()); err != nil {
+		return nil, err
 	}
 	replaces, err := predecessor(a.node.index.State(), joiner, a.node.gossip.Alive)
 	if err != nil {

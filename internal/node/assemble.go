@@ -40,7 +40,7 @@ func (n *Node) assemble() error {
 		return err
 	}
 	n.index = metaindex.NewClient(n.network, n.identity.Voters, n.logger)
-	n.indexServer = metaindex.NewServer(n.network)
+	n.indexServer = metaindex.NewServer(n.index)
 	n.pins = collector.NewPins(n.index.State)
 	balancingConfig := balancing.Config{Node: self, Network: n.network, Index: n.index, Liveness: n.gossip, Logger: n.logger}
 	n.balancer = &balancing.Client{Config: balancingConfig}
@@ -57,6 +57,7 @@ func (n *Node) assemble() error {
 	wire.RegisterIndexServer(peers, n.indexServer)
 	wire.RegisterDataServer(peers, n.host)
 	wire.RegisterPinsServer(peers, n.pins)
+	wire.RegisterWitnessServer(peers, witness{node: n})
 	wire.RegisterBalancerServer(peers, balancerServer)
 	clients := n.clientServer(peers)
 	joiners := grpc.NewServer(append(peer.ServerOptions(), grpc.WaitForHandlers(true))...)
@@ -117,7 +118,13 @@ func (n *Node) startReplicas() error {
 		return n.replicas.missing(metadata.IndexGroup)
 	}
 	n.onClose(func() error { n.replicas.handOver(); return nil })
-	n.spawn(n.replicas.follow)
+	n.spawn(func(ctx context.Context) error {
+		if err := n.proveStore(ctx); err != nil {
+			return err
+		}
+		close(n.proved)
+		return n.replicas.follow(ctx)
+	})
 	return nil
 }
 

@@ -161,15 +161,11 @@ func (n *Node) joinThrough(ctx context.Context, address string) (err error) {
 }
 
 func (n *Node) beAdmitted(ctx context.Context, admission wire.AdmissionClient) error {
-	proof, err := segstore.WriteProof(ctx, n.store)
+	proof, remove, err := n.writeProof(ctx)
 	if err != nil {
-		return fmt.Errorf("cannot write to the federation's segment store %s: %w", n.store.Location(), err)
+		return err
 	}
-	defer func() {
-		if err := segstore.RemoveProof(ctx, n.store, proof); err != nil {
-			n.logger.Warn("left a proof in the segment store, to be purged later", "error", err)
-		}
-	}()
+	defer remove()
 	// The id is saved first, so that a crash cannot leave a registered node that no directory owns.
 	if err := n.dir.save(n.identity); err != nil {
 		return err

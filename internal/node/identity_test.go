@@ -11,6 +11,7 @@ import (
 	"github.com/spillway-db/spillway/internal/node"
 	"github.com/spillway-db/spillway/internal/node/nodetest"
 	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/metadata"
 )
 
 // expectRefusal starts a node that must fail, at once or before it is ready, with the given words.
@@ -30,6 +31,9 @@ func expectRefusal(t *testing.T, config node.Config, words string) {
 		t.Fatalf("got %v, want a refusal that says %q", err, words)
 	}
 }
+
+// observer makes a node that the others can do without.
+func observer(config *node.Config) { config.Roles = []metadata.Role{metadata.RoleBalancer} }
 
 func TestNodeRefusesWhatIsNotItsOwn(t *testing.T) {
 	t.Parallel()
@@ -53,7 +57,11 @@ func TestNodeRefusesWhatIsNotItsOwn(t *testing.T) {
 	wiped := founder
 	wiped.Data, wiped.Name = t.TempDir(), "wiped"
 	expectRefusal(t, wiped, "with --join")
-	f.Add(func(config *node.Config) { config.Data = wiped.Data })
+	testutil.Must(t, f.Add(func(config *node.Config) { config.Data = wiped.Data }, observer).Close())
+	onACopy := f.Configs[1]
+	onACopy.Segments = joiner.Segments
+	expectRefusal(t, onACopy, "not hold copies")
+	f.Restart(1)
 
 	testutil.Must(t, other.Nodes[0].Close())
 	misled := other.Configs[0]

@@ -20,6 +20,11 @@ var ErrRemoved = errors.New("this node has been removed from the federation")
 // takePart registers the node, marks it ready, and then keeps its data service and its stored
 // addresses current until ctx ends.
 func (n *Node) takePart(ctx context.Context) error {
+	select {
+	case <-n.proved:
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 	if err := n.insist(ctx, metadata.Command{Register: &metadata.Register{Node: n.record()}}); err != nil {
 		return err
 	}

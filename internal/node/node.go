@@ -51,6 +51,8 @@ type Node struct {
 	scans       *scan.Runner
 	scanServer  *scanserver.Server
 
+	// proved is closed once the segment store has been checked. Until then the node stores nothing new.
+	proved   chan struct{}
 	ready    chan struct{}
 	stopping atomic.Bool
 	// failed ends with the first fatal error as its cause.
@@ -67,7 +69,7 @@ func Start(ctx context.Context, config Config) (*Node, error) {
 	if err := config.validate(); err != nil {
 		return nil, err
 	}
-	n := &Node{config: config, logger: config.Logger, ready: make(chan struct{})}
+	n := &Node{config: config, logger: config.Logger, proved: make(chan struct{}), ready: make(chan struct{})}
 	n.failed, n.fail = context.WithCancelCause(context.Background())
 	n.close = sync.OnceValue(n.shutDown)
 	if err := n.start(ctx); err != nil {

@@ -149,8 +149,13 @@ func (r *replicas) align(ctx context.Context, state *metadata.State, stored []me
 		}
 		group, _ := state.Group(id)
 		bootstrap := id != metadata.IndexGroup && group.Term == 0 && state.Service(id).Home == self
-		if !slices.Contains(stored, id) && !bootstrap && slices.Contains(group.Voters, self) {
-			return nil, r.missing(id)
+		if !slices.Contains(stored, id) && !bootstrap {
+			if slices.Contains(group.Voters, self) {
+				return nil, r.missing(id)
+			}
+			if err := raftgroup.Prepare(r.node.dir.groupDir(id), group.Listed); err != nil {
+				return nil, err
+			}
 		}
 		if err := r.launch(id, bootstrap); err != nil {
 			return nil, err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -142,5 +143,50 @@ func TestIncrementsAddUpAcrossMoves(t *testing.T) {
 	writers.Wait()
 	if got := binary.BigEndian.Uint64([]byte(tb.get("row"))); got != added.Load() {
 		t.Fatalf("the counter is %d after %d increments", got, added.Load())
+	}
+}
+
+func TestDroppedValueCannotBeCopiedBackByAnAppend(t *testing.T) {
+	t.Parallel()
+	tb := createTable(t, nodetest.Start(t, 1), "t")
+	var (
+		appender sync.WaitGroup
+		stop     atomic.Bool
+	)
+	defer appender.Wait()
+	defer stop.Store(true)
+	appender.Go(func() {
+		dot := bigtable.NewReadModifyWrite()
+		dot.AppendValue("f", "q", []byte("."))
+		for !stop.Load() {
+			if _, err := tb.ApplyReadModifyWrite(t.Context(), "row", dot); err != nil {
+				t.Error(err)
+				return
+			}
+		}
+	})
+	secret := bigtable.NewReadModifyWrite()
+	secret.AppendValue("f", "q", []byte("secret"))
+	for range 10 {
+		_, err := tb.ApplyReadModifyWrite(t.Context(), "row", secret)
+		testutil.Must(t, errors.Join(err, tb.admin.DropRowRange(t.Context(), "t", "row")))
+		if got := tb.get("row"); strings.Contains(got, "secret") {
+			t.Fatalf("after the drop the row is %q", got)
+		}
+	}
+}
+
+func TestRetriedDropKeepsLaterWrites(t *testing.T) {
+	t.Parallel()
+	f := nodetest.Start(t, 1)
+	tb := createTable(t, f, "t")
+	request := &wire.ReshapeRequest{
+		Service: uint64(tb.partitions()[0].Owner), Table: uint32(tb.schema().ID), Operation: wire.ReshapeRequest_OPERATION_DROP, Id: "once",
+	}
+	for _, want := range []string{"absent", "v"} {
+		tb.put("row", "q", []byte("v"))
+		if _, err := f.Nodes[0].Host().Reshape(t.Context(), request); err != nil || tb.get("row") != want {
+			t.Fatalf("the row is %q, want %q; %v", tb.get("row"), want, err)
+		}
 	}
 }

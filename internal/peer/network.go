@@ -90,6 +90,9 @@ func (n *Network) shutDown() error {
 	return err
 }
 
+// Self returns the id of this node.
+func (n *Network) Self() metadata.NodeID { return n.config.Node }
+
 // SetAddress records where a node listens. Connections that are open stay open, since they are
 // known to reach the right node.
 func (n *Network) SetAddress(id metadata.NodeID, address string) {

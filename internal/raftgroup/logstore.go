@@ -7,6 +7,8 @@ import (
 	"path/filepath"
 	"runtime"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/hashicorp/raft"
 	wal "github.com/hashicorp/raft-wal"
@@ -27,6 +29,8 @@ type logStore struct {
 
 	// writing serializes changes.
 	writing sync.Mutex
+	// appending is when the append in progress began, or nil.
+	appending atomic.Pointer[time.Time]
 	// files keeps readers off the segments that a deletion closes.
 	files  sync.RWMutex
 	closed bool
@@ -187,6 +191,8 @@ func (s *logStore) recentCount() int {
 func (s *logStore) StoreLog(entry *raft.Log) error { return s.StoreLogs([]*raft.Log{entry}) }
 
 func (s *logStore) StoreLogs(entries []*raft.Log) error {
+	s.appending.Store(new(time.Now()))
+	defer s.appending.Store(nil)
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	if err := s.fault.Err(); err != nil || len(entries) == 0 {
@@ -205,6 +211,14 @@ func (s *logStore) StoreLogs(entries []*raft.Log) error {
 	s.phantoms.through = 0
 	s.recent.add(entries)
 	return nil
+}
+
+// hungAfter is how long an append may take before its disk counts as hung.
+const hungAfter = 5 * time.Second
+
+func (s *logStore) hung() bool {
+	began := s.appending.Load()
+	return began != nil && time.Since(*began) > hungAfter
 }
 
 func (s *logStore) DeleteRange(from, through uint64) error {

@@ -99,7 +99,7 @@ func (r *Replica) openStores(dir string, segmentBytes int, vfs types.VFS) (err e
 // bootstrap founds the group with one write. raft's own takes two, and a crash between them leaves a
 // replica that has state but no members.
 func (r *Replica) bootstrap() error {
-	if exists, err := raft.HasExistingState(r.log, r.log, r.snapshots); exists || err != nil {
+	if exists, err := raft.HasExistingState(r.log, ballot{r.log, r.snapshots}, r.snapshots); exists || err != nil {
 		return err
 	}
 	founder := raft.Configuration{Servers: []raft.Server{{ID: raft.ServerID(r.node), Address: raft.ServerAddress(r.node)}}}
@@ -163,7 +163,9 @@ func (r *Replica) startRaft(machine raft.FSM) error {
 	// The log store ends the goroutine that meets damage, so it must not be the caller's.
 	var err error
 	var starting sync.WaitGroup
-	starting.Go(func() { r.raft, err = raft.NewRaft(config, machine, r.log, r.log, r.snapshots, r.transport) })
+	starting.Go(func() {
+		r.raft, err = raft.NewRaft(config, machine, r.log, ballot{r.log, r.snapshots}, r.snapshots, r.transport)
+	})
 	starting.Wait()
 	if r.raft == nil {
 		return cmp.Or(r.Err(), err)

@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft-wal/types"
+
+	"github.com/spillway-db/spillway/metadata"
 )
 
 // storedState is everything about a replica but its entries and its snapshot.
@@ -25,6 +27,8 @@ type storedState struct {
 	NextSegment uint64            `cbor:"3,keyasint"`
 	Segments    []storedSegment   `cbor:"4,keyasint"`
 	Witness     *witness          `cbor:"5,keyasint,omitempty"`
+	// Admitted is what Prepare was given.
+	Admitted metadata.Position `cbor:"6,keyasint,omitempty"`
 }
 
 type storedSegment struct {

@@ -63,6 +63,12 @@ func (t *transport) AppendEntriesPipeline(raft.ServerID, raft.ServerAddress) (ra
 }
 
 func (t *transport) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) (err error) {
+	// raft's heartbeats do not touch the disk, so they would keep a leader in place that cannot write.
+	for t.replica.log.hung() {
+		if err := pause(t.replica.ctx, maxRetryPause); err != nil {
+			return err
+		}
+	}
 	var answer reply
 	if args.PrevLogEntry == 0 && args.LeaderCommitIndex == 0 && len(args.Entries) == 0 {
 		answer, err = t.link(id).call(&request{Kind: kindHeartbeat, Term: args.Term}, nil)

@@ -31,6 +31,7 @@ type Replica interface {
 	Promote(ctx context.Context, node metadata.NodeID) error
 	Remove(ctx context.Context, node metadata.NodeID) error
 	Settle(ctx context.Context) error
+	Committed() metadata.Position
 	Transfer(ctx context.Context, to metadata.NodeID) error
 }
 
@@ -107,7 +108,8 @@ func (c *Config) take(ctx context.Context, step Step) error {
 		}
 		listed, _ := c.Index.State().Group(c.Group)
 		_, err := c.Index.Propose(stepCtx, metadata.Command{SetMembers: &metadata.SetMembers{
-			Group: c.Group, Term: c.Term, Edition: listed.Edition, Voters: step.Voters, Learners: step.Learners,
+			Group: c.Group, Term: c.Term, Edition: listed.Edition, Committed: c.Replica.Committed(),
+			Voters: step.Voters, Learners: step.Learners,
 		}})
 		return err
 	case AddLearner:

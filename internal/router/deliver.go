@@ -47,7 +47,10 @@ func (r *Router) deliver(ctx context.Context, request *wire.WriteRequest) (resul
 			}
 			return nil, errStaleSchema
 		case wire.WriteResponse_OUTCOME_FORGOTTEN:
-			request.Retry = true
+			if !request.GetRetry() {
+				// The one try was so slow that its id expired first.
+				return nil, errNotServed
+			}
 			return nil, fateUnknown("its data service no longer remembers it")
 		case wire.WriteResponse_OUTCOME_NOT_LEADER:
 			if !request.GetRetry() {

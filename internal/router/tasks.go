@@ -2,6 +2,7 @@ package router
 
 import (
 	"context"
+	"crypto/rand"
 	"slices"
 
 	"golang.org/x/sync/errgroup"
@@ -109,10 +110,11 @@ func (r *Router) cover(ctx context.Context, rows partition.Range, operation wire
 // reshape runs an operation on the partition that holds the start of rows, and returns where that ended.
 func (r *Router) reshape(ctx context.Context, rows partition.Range, operation wire.ReshapeRequest_Operation, target metadata.ServiceID) (string, error) {
 	var response *wire.ReshapeResponse
+	id, after := rand.Text(), uint64(r.Index.State().LastEvent)
 	err := r.Route(ctx, rows, false, func(_ *metadata.Partition, leader *Leader) (err error) {
 		response, err = call(ctx, r, leader, &wire.ReshapeRequest{
 			Service: uint64(leader.Service), Table: uint32(rows.Table), Row: []byte(rows.Start), End: []byte(rows.End),
-			Operation: operation, Target: uint64(target),
+			Operation: operation, Target: uint64(target), Id: id, AfterEvent: after,
 		}, wire.DataServer.Reshape, wire.DataClient.Reshape)
 		return err
 	})

@@ -438,7 +438,10 @@ type ReshapeRequest struct {
 	// Where a move goes.
 	Target uint64 `protobuf:"varint,5,opt,name=target,proto3" json:"target,omitempty"`
 	// A drop runs from row up to end.
-	End           []byte `protobuf:"bytes,6,opt,name=end,proto3" json:"end,omitempty"`
+	End []byte `protobuf:"bytes,6,opt,name=end,proto3" json:"end,omitempty"`
+	// The same on every try, with the last event that had ended before the first.
+	Id            string `protobuf:"bytes,7,opt,name=id,proto3" json:"id,omitempty"`
+	AfterEvent    uint64 `protobuf:"varint,8,opt,name=after_event,json=afterEvent,proto3" json:"after_event,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -513,6 +516,20 @@ func (x *ReshapeRequest) GetEnd() []byte {
 		return x.End
 	}
 	return nil
+}
+
+func (x *ReshapeRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *ReshapeRequest) GetAfterEvent() uint64 {
+	if x != nil {
+		return x.AfterEvent
+	}
+	return 0
 }
 
 type ReshapeResponse struct {
@@ -770,14 +787,17 @@ const file_spillway_wire_data_proto_rawDesc = "" +
 	"\x0fOUTCOME_REFUSED\x10\x06\"(\n" +
 	"\fFlushRequest\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\x04R\aservice\"\x0f\n" +
-	"\rFlushResponse\"\xd4\x02\n" +
+	"\rFlushResponse\"\x85\x03\n" +
 	"\x0eReshapeRequest\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\x04R\aservice\x12\x14\n" +
 	"\x05table\x18\x02 \x01(\rR\x05table\x12\x10\n" +
 	"\x03row\x18\x03 \x01(\fR\x03row\x12E\n" +
 	"\toperation\x18\x04 \x01(\x0e2'.spillway.wire.ReshapeRequest.OperationR\toperation\x12\x16\n" +
 	"\x06target\x18\x05 \x01(\x04R\x06target\x12\x10\n" +
-	"\x03end\x18\x06 \x01(\fR\x03end\"\x8e\x01\n" +
+	"\x03end\x18\x06 \x01(\fR\x03end\x12\x0e\n" +
+	"\x02id\x18\a \x01(\tR\x02id\x12\x1f\n" +
+	"\vafter_event\x18\b \x01(\x04R\n" +
+	"afterEvent\"\x8e\x01\n" +
 	"\tOperation\x12\x19\n" +
 	"\x15OPERATION_UNSPECIFIED\x10\x00\x12\x15\n" +
 	"\x11OPERATION_COMPACT\x10\x01\x12\x13\n" +

@@ -223,6 +223,86 @@ func (x *AdmitResponse) GetIndexVoters() []string {
 	return nil
 }
 
+type CheckProofRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Proof         string                 `protobuf:"bytes,1,opt,name=proof,proto3" json:"proof,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckProofRequest) Reset() {
+	*x = CheckProofRequest{}
+	mi := &file_spillway_wire_federation_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckProofRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckProofRequest) ProtoMessage() {}
+
+func (x *CheckProofRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_federation_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckProofRequest.ProtoReflect.Descriptor instead.
+func (*CheckProofRequest) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *CheckProofRequest) GetProof() string {
+	if x != nil {
+		return x.Proof
+	}
+	return ""
+}
+
+type CheckProofResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckProofResponse) Reset() {
+	*x = CheckProofResponse{}
+	mi := &file_spillway_wire_federation_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckProofResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckProofResponse) ProtoMessage() {}
+
+func (x *CheckProofResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_federation_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckProofResponse.ProtoReflect.Descriptor instead.
+func (*CheckProofResponse) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{5}
+}
+
 type PinnedRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -231,7 +311,7 @@ type PinnedRequest struct {
 
 func (x *PinnedRequest) Reset() {
 	*x = PinnedRequest{}
-	mi := &file_spillway_wire_federation_proto_msgTypes[4]
+	mi := &file_spillway_wire_federation_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -243,7 +323,7 @@ func (x *PinnedRequest) String() string {
 func (*PinnedRequest) ProtoMessage() {}
 
 func (x *PinnedRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_federation_proto_msgTypes[4]
+	mi := &file_spillway_wire_federation_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -256,7 +336,7 @@ func (x *PinnedRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PinnedRequest.ProtoReflect.Descriptor instead.
 func (*PinnedRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{4}
+	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{6}
 }
 
 type PinnedResponse struct {
@@ -270,7 +350,7 @@ type PinnedResponse struct {
 
 func (x *PinnedResponse) Reset() {
 	*x = PinnedResponse{}
-	mi := &file_spillway_wire_federation_proto_msgTypes[5]
+	mi := &file_spillway_wire_federation_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -282,7 +362,7 @@ func (x *PinnedResponse) String() string {
 func (*PinnedResponse) ProtoMessage() {}
 
 func (x *PinnedResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_federation_proto_msgTypes[5]
+	mi := &file_spillway_wire_federation_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -295,7 +375,7 @@ func (x *PinnedResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PinnedResponse.ProtoReflect.Descriptor instead.
 func (*PinnedResponse) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{5}
+	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *PinnedResponse) GetRevision() uint64 {
@@ -321,7 +401,7 @@ type AdviseRequest struct {
 
 func (x *AdviseRequest) Reset() {
 	*x = AdviseRequest{}
-	mi := &file_spillway_wire_federation_proto_msgTypes[6]
+	mi := &file_spillway_wire_federation_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -333,7 +413,7 @@ func (x *AdviseRequest) String() string {
 func (*AdviseRequest) ProtoMessage() {}
 
 func (x *AdviseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_federation_proto_msgTypes[6]
+	mi := &file_spillway_wire_federation_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -346,7 +426,7 @@ func (x *AdviseRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdviseRequest.ProtoReflect.Descriptor instead.
 func (*AdviseRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{6}
+	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *AdviseRequest) GetReport() []byte {
@@ -365,7 +445,7 @@ type AdviseResponse struct {
 
 func (x *AdviseResponse) Reset() {
 	*x = AdviseResponse{}
-	mi := &file_spillway_wire_federation_proto_msgTypes[7]
+	mi := &file_spillway_wire_federation_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -377,7 +457,7 @@ func (x *AdviseResponse) String() string {
 func (*AdviseResponse) ProtoMessage() {}
 
 func (x *AdviseResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_federation_proto_msgTypes[7]
+	mi := &file_spillway_wire_federation_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -390,7 +470,7 @@ func (x *AdviseResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdviseResponse.ProtoReflect.Descriptor instead.
 func (*AdviseResponse) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{7}
+	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *AdviseResponse) GetAdvice() []byte {
@@ -409,7 +489,7 @@ type PlaceRequest struct {
 
 func (x *PlaceRequest) Reset() {
 	*x = PlaceRequest{}
-	mi := &file_spillway_wire_federation_proto_msgTypes[8]
+	mi := &file_spillway_wire_federation_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -421,7 +501,7 @@ func (x *PlaceRequest) String() string {
 func (*PlaceRequest) ProtoMessage() {}
 
 func (x *PlaceRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_federation_proto_msgTypes[8]
+	mi := &file_spillway_wire_federation_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -434,7 +514,7 @@ func (x *PlaceRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlaceRequest.ProtoReflect.Descriptor instead.
 func (*PlaceRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{8}
+	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *PlaceRequest) GetPartitions() uint32 {
@@ -453,7 +533,7 @@ type PlaceResponse struct {
 
 func (x *PlaceResponse) Reset() {
 	*x = PlaceResponse{}
-	mi := &file_spillway_wire_federation_proto_msgTypes[9]
+	mi := &file_spillway_wire_federation_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -465,7 +545,7 @@ func (x *PlaceResponse) String() string {
 func (*PlaceResponse) ProtoMessage() {}
 
 func (x *PlaceResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_federation_proto_msgTypes[9]
+	mi := &file_spillway_wire_federation_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -478,7 +558,7 @@ func (x *PlaceResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlaceResponse.ProtoReflect.Descriptor instead.
 func (*PlaceResponse) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{9}
+	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *PlaceResponse) GetServices() []uint64 {
@@ -496,7 +576,7 @@ type ScoresRequest struct {
 
 func (x *ScoresRequest) Reset() {
 	*x = ScoresRequest{}
-	mi := &file_spillway_wire_federation_proto_msgTypes[10]
+	mi := &file_spillway_wire_federation_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -508,7 +588,7 @@ func (x *ScoresRequest) String() string {
 func (*ScoresRequest) ProtoMessage() {}
 
 func (x *ScoresRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_federation_proto_msgTypes[10]
+	mi := &file_spillway_wire_federation_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -521,7 +601,7 @@ func (x *ScoresRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScoresRequest.ProtoReflect.Descriptor instead.
 func (*ScoresRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{10}
+	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{12}
 }
 
 type ScoresResponse struct {
@@ -533,7 +613,7 @@ type ScoresResponse struct {
 
 func (x *ScoresResponse) Reset() {
 	*x = ScoresResponse{}
-	mi := &file_spillway_wire_federation_proto_msgTypes[11]
+	mi := &file_spillway_wire_federation_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -545,7 +625,7 @@ func (x *ScoresResponse) String() string {
 func (*ScoresResponse) ProtoMessage() {}
 
 func (x *ScoresResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_federation_proto_msgTypes[11]
+	mi := &file_spillway_wire_federation_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -558,7 +638,7 @@ func (x *ScoresResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScoresResponse.ProtoReflect.Descriptor instead.
 func (*ScoresResponse) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{11}
+	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ScoresResponse) GetScores() []byte {
@@ -591,7 +671,10 @@ const file_spillway_wire_federation_proto_rawDesc = "" +
 	"\n" +
 	"PeersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x0f\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\")\n" +
+	"\x11CheckProofRequest\x12\x14\n" +
+	"\x05proof\x18\x01 \x01(\tR\x05proof\"\x14\n" +
+	"\x12CheckProofResponse\"\x0f\n" +
 	"\rPinnedRequest\"H\n" +
 	"\x0ePinnedResponse\x12\x1a\n" +
 	"\brevision\x18\x01 \x01(\x04R\brevision\x12\x1a\n" +
@@ -611,7 +694,10 @@ const file_spillway_wire_federation_proto_rawDesc = "" +
 	"\x06scores\x18\x01 \x01(\fR\x06scores2\x9c\x01\n" +
 	"\tAdmission\x12K\n" +
 	"\bDescribe\x12\x1e.spillway.wire.DescribeRequest\x1a\x1f.spillway.wire.DescribeResponse\x12B\n" +
-	"\x05Admit\x12\x1b.spillway.wire.AdmitRequest\x1a\x1c.spillway.wire.AdmitResponse2M\n" +
+	"\x05Admit\x12\x1b.spillway.wire.AdmitRequest\x1a\x1c.spillway.wire.AdmitResponse2\\\n" +
+	"\aWitness\x12Q\n" +
+	"\n" +
+	"CheckProof\x12 .spillway.wire.CheckProofRequest\x1a!.spillway.wire.CheckProofResponse2M\n" +
 	"\x04Pins\x12E\n" +
 	"\x06Pinned\x12\x1c.spillway.wire.PinnedRequest\x1a\x1d.spillway.wire.PinnedResponse2\xdc\x01\n" +
 	"\bBalancer\x12E\n" +
@@ -631,38 +717,42 @@ func file_spillway_wire_federation_proto_rawDescGZIP() []byte {
 	return file_spillway_wire_federation_proto_rawDescData
 }
 
-var file_spillway_wire_federation_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_spillway_wire_federation_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_spillway_wire_federation_proto_goTypes = []any{
-	(*DescribeRequest)(nil),  // 0: spillway.wire.DescribeRequest
-	(*DescribeResponse)(nil), // 1: spillway.wire.DescribeResponse
-	(*AdmitRequest)(nil),     // 2: spillway.wire.AdmitRequest
-	(*AdmitResponse)(nil),    // 3: spillway.wire.AdmitResponse
-	(*PinnedRequest)(nil),    // 4: spillway.wire.PinnedRequest
-	(*PinnedResponse)(nil),   // 5: spillway.wire.PinnedResponse
-	(*AdviseRequest)(nil),    // 6: spillway.wire.AdviseRequest
-	(*AdviseResponse)(nil),   // 7: spillway.wire.AdviseResponse
-	(*PlaceRequest)(nil),     // 8: spillway.wire.PlaceRequest
-	(*PlaceResponse)(nil),    // 9: spillway.wire.PlaceResponse
-	(*ScoresRequest)(nil),    // 10: spillway.wire.ScoresRequest
-	(*ScoresResponse)(nil),   // 11: spillway.wire.ScoresResponse
-	nil,                      // 12: spillway.wire.AdmitResponse.PeersEntry
+	(*DescribeRequest)(nil),    // 0: spillway.wire.DescribeRequest
+	(*DescribeResponse)(nil),   // 1: spillway.wire.DescribeResponse
+	(*AdmitRequest)(nil),       // 2: spillway.wire.AdmitRequest
+	(*AdmitResponse)(nil),      // 3: spillway.wire.AdmitResponse
+	(*CheckProofRequest)(nil),  // 4: spillway.wire.CheckProofRequest
+	(*CheckProofResponse)(nil), // 5: spillway.wire.CheckProofResponse
+	(*PinnedRequest)(nil),      // 6: spillway.wire.PinnedRequest
+	(*PinnedResponse)(nil),     // 7: spillway.wire.PinnedResponse
+	(*AdviseRequest)(nil),      // 8: spillway.wire.AdviseRequest
+	(*AdviseResponse)(nil),     // 9: spillway.wire.AdviseResponse
+	(*PlaceRequest)(nil),       // 10: spillway.wire.PlaceRequest
+	(*PlaceResponse)(nil),      // 11: spillway.wire.PlaceResponse
+	(*ScoresRequest)(nil),      // 12: spillway.wire.ScoresRequest
+	(*ScoresResponse)(nil),     // 13: spillway.wire.ScoresResponse
+	nil,                        // 14: spillway.wire.AdmitResponse.PeersEntry
 }
 var file_spillway_wire_federation_proto_depIdxs = []int32{
-	12, // 0: spillway.wire.AdmitResponse.peers:type_name -> spillway.wire.AdmitResponse.PeersEntry
+	14, // 0: spillway.wire.AdmitResponse.peers:type_name -> spillway.wire.AdmitResponse.PeersEntry
 	0,  // 1: spillway.wire.Admission.Describe:input_type -> spillway.wire.DescribeRequest
 	2,  // 2: spillway.wire.Admission.Admit:input_type -> spillway.wire.AdmitRequest
-	4,  // 3: spillway.wire.Pins.Pinned:input_type -> spillway.wire.PinnedRequest
-	6,  // 4: spillway.wire.Balancer.Advise:input_type -> spillway.wire.AdviseRequest
-	8,  // 5: spillway.wire.Balancer.Place:input_type -> spillway.wire.PlaceRequest
-	10, // 6: spillway.wire.Balancer.Scores:input_type -> spillway.wire.ScoresRequest
-	1,  // 7: spillway.wire.Admission.Describe:output_type -> spillway.wire.DescribeResponse
-	3,  // 8: spillway.wire.Admission.Admit:output_type -> spillway.wire.AdmitResponse
-	5,  // 9: spillway.wire.Pins.Pinned:output_type -> spillway.wire.PinnedResponse
-	7,  // 10: spillway.wire.Balancer.Advise:output_type -> spillway.wire.AdviseResponse
-	9,  // 11: spillway.wire.Balancer.Place:output_type -> spillway.wire.PlaceResponse
-	11, // 12: spillway.wire.Balancer.Scores:output_type -> spillway.wire.ScoresResponse
-	7,  // [7:13] is the sub-list for method output_type
-	1,  // [1:7] is the sub-list for method input_type
+	4,  // 3: spillway.wire.Witness.CheckProof:input_type -> spillway.wire.CheckProofRequest
+	6,  // 4: spillway.wire.Pins.Pinned:input_type -> spillway.wire.PinnedRequest
+	8,  // 5: spillway.wire.Balancer.Advise:input_type -> spillway.wire.AdviseRequest
+	10, // 6: spillway.wire.Balancer.Place:input_type -> spillway.wire.PlaceRequest
+	12, // 7: spillway.wire.Balancer.Scores:input_type -> spillway.wire.ScoresRequest
+	1,  // 8: spillway.wire.Admission.Describe:output_type -> spillway.wire.DescribeResponse
+	3,  // 9: spillway.wire.Admission.Admit:output_type -> spillway.wire.AdmitResponse
+	5,  // 10: spillway.wire.Witness.CheckProof:output_type -> spillway.wire.CheckProofResponse
+	7,  // 11: spillway.wire.Pins.Pinned:output_type -> spillway.wire.PinnedResponse
+	9,  // 12: spillway.wire.Balancer.Advise:output_type -> spillway.wire.AdviseResponse
+	11, // 13: spillway.wire.Balancer.Place:output_type -> spillway.wire.PlaceResponse
+	13, // 14: spillway.wire.Balancer.Scores:output_type -> spillway.wire.ScoresResponse
+	8,  // [8:15] is the sub-list for method output_type
+	1,  // [1:8] is the sub-list for method input_type
 	1,  // [1:1] is the sub-list for extension type_name
 	1,  // [1:1] is the sub-list for extension extendee
 	0,  // [0:1] is the sub-list for field type_name
@@ -679,9 +769,9 @@ func file_spillway_wire_federation_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_spillway_wire_federation_proto_rawDesc), len(file_spillway_wire_federation_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   13,
+			NumMessages:   15,
 			NumExtensions: 0,
-			NumServices:   3,
+			NumServices:   4,
 		},
 		GoTypes:           file_spillway_wire_federation_proto_goTypes,
 		DependencyIndexes: file_spillway_wire_federation_proto_depIdxs,

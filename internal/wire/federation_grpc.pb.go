@@ -163,6 +163,114 @@ var Admission_ServiceDesc = grpc.ServiceDesc{
 }
 
 const (
+	Witness_CheckProof_FullMethodName = "/spillway.wire.Witness/CheckProof"
+)
+
+// WitnessClient is the client API for Witness service.
+//
+// For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
+//
+// Witness lets a restarting member make sure that its segment store is the others' too.
+type WitnessClient interface {
+	// Fails with FAILED_PRECONDITION if the proof is not in this node's store.
+	CheckProof(ctx context.Context, in *CheckProofRequest, opts ...grpc.CallOption) (*CheckProofResponse, error)
+}
+
+type witnessClient struct {
+	cc grpc.ClientConnInterface
+}
+
+func NewWitnessClient(cc grpc.ClientConnInterface) WitnessClient {
+	return &witnessClient{cc}
+}
+
+func (c *witnessClient) CheckProof(ctx context.Context, in *CheckProofRequest, opts ...grpc.CallOption) (*CheckProofResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(CheckProofResponse)
+	err := c.cc.Invoke(ctx, Witness_CheckProof_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+// WitnessServer is the server API for Witness service.
+// All implementations must embed UnimplementedWitnessServer
+// for forward compatibility.
+//
+// Witness lets a restarting member make sure that its segment store is the others' too.
+type WitnessServer interface {
+	// Fails with FAILED_PRECONDITION if the proof is not in this node's store.
+	CheckProof(context.Context, *CheckProofRequest) (*CheckProofResponse, error)
+	mustEmbedUnimplementedWitnessServer()
+}
+
+// UnimplementedWitnessServer must be embedded to have
+// forward compatible implementations.
+//
+// NOTE: this should be embedded by value instead of pointer to avoid a nil
+// pointer dereference when methods are called.
+type UnimplementedWitnessServer struct{}
+
+func (UnimplementedWitnessServer) CheckProof(context.Context, *CheckProofRequest) (*CheckProofResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method CheckProof not implemented")
+}
+func (UnimplementedWitnessServer) mustEmbedUnimplementedWitnessServer() {}
+func (UnimplementedWitnessServer) testEmbeddedByValue()                 {}
+
+// UnsafeWitnessServer may be embedded to opt out of forward compatibility for this service.
+// Use of this interface is not recommended, as added methods to WitnessServer will
+// result in compilation errors.
+type UnsafeWitnessServer interface {
+	mustEmbedUnimplementedWitnessServer()
+}
+
+func RegisterWitnessServer(s grpc.ServiceRegistrar, srv WitnessServer) {
+	// If the following call panics, it indicates UnimplementedWitnessServer was
+	// embedded by pointer and is nil.  This will cause panics if an
+	// unimplemented method is ever invoked, so we test this at initialization
+	// time to prevent it from happening at runtime later due to I/O.
+	if t, ok := srv.(interface{ testEmbeddedByValue() }); ok {
+		t.testEmbeddedByValue()
+	}
+	s.RegisterService(&Witness_ServiceDesc, srv)
+}
+
+func _Witness_CheckProof_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(CheckProofRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(WitnessServer).CheckProof(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Witness_CheckProof_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(WitnessServer).CheckProof(ctx, req.(*CheckProofRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+// Witness_ServiceDesc is the grpc.ServiceDesc for Witness service.
+// It's only intended for direct use with grpc.RegisterService,
+// and not to be introspected or modified (even as a copy)
+var Witness_ServiceDesc = grpc.ServiceDesc{
+	ServiceName: "spillway.wire.Witness",
+	HandlerType: (*WitnessServer)(nil),
+	Methods: []grpc.MethodDesc{
+		{
+			MethodName: "CheckProof",
+			Handler:    _Witness_CheckProof_Handler,
+		},
+	},
+	Streams:  []grpc.StreamDesc{},
+	Metadata: "spillway/wire/federation.proto",
+}
+
+const (
 	Pins_Pinned_FullMethodName = "/spillway.wire.Pins/Pinned"
 )
 

@@ -250,8 +250,10 @@ type WatchResponse struct {
 	// One page of the whole state, for a watcher that is too far behind.
 	Page []byte `protobuf:"bytes,2,opt,name=page,proto3" json:"page,omitempty"`
 	// The pages sent so far are the whole state.
-	LastPage      bool      `protobuf:"varint,3,opt,name=last_page,json=lastPage,proto3" json:"last_page,omitempty"`
-	Referral      *Referral `protobuf:"bytes,4,opt,name=referral,proto3" json:"referral,omitempty"`
+	LastPage bool      `protobuf:"varint,3,opt,name=last_page,json=lastPage,proto3" json:"last_page,omitempty"`
+	Referral *Referral `protobuf:"bytes,4,opt,name=referral,proto3" json:"referral,omitempty"`
+	// The sender is not the leader, but passes calls on to it.
+	Relayed       bool `protobuf:"varint,5,opt,name=relayed,proto3" json:"relayed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -312,6 +314,13 @@ func (x *WatchResponse) GetReferral() *Referral {
 		return x.Referral
 	}
 	return nil
+}
+
+func (x *WatchResponse) GetRelayed() bool {
+	if x != nil {
+		return x.Relayed
+	}
+	return false
 }
 
 type Referral struct {
@@ -381,12 +390,13 @@ const file_spillway_wire_index_proto_rawDesc = "" +
 	"\x10RevisionResponse\x12\x1a\n" +
 	"\brevision\x18\x01 \x01(\x04R\brevision\"5\n" +
 	"\fWatchRequest\x12%\n" +
-	"\x0eafter_revision\x18\x01 \x01(\x04R\rafterRevision\"\x8f\x01\n" +
+	"\x0eafter_revision\x18\x01 \x01(\x04R\rafterRevision\"\xa9\x01\n" +
 	"\rWatchResponse\x12\x18\n" +
 	"\aentries\x18\x01 \x03(\fR\aentries\x12\x12\n" +
 	"\x04page\x18\x02 \x01(\fR\x04page\x12\x1b\n" +
 	"\tlast_page\x18\x03 \x01(\bR\blastPage\x123\n" +
-	"\breferral\x18\x04 \x01(\v2\x17.spillway.wire.ReferralR\breferral\"8\n" +
+	"\breferral\x18\x04 \x01(\v2\x17.spillway.wire.ReferralR\breferral\x12\x18\n" +
+	"\arelayed\x18\x05 \x01(\bR\arelayed\"8\n" +
 	"\bReferral\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress2\xe4\x01\n" +

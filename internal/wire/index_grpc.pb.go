@@ -35,7 +35,7 @@ type IndexClient interface {
 	// Revision returns a revision that includes every command acknowledged before the call.
 	Revision(ctx context.Context, in *RevisionRequest, opts ...grpc.CallOption) (*RevisionResponse, error)
 	// Watch follows the index for as long as the replica leads. One that does not lead waits a moment
-	// to be elected, and then answers with a referral.
+	// to be elected. It then relays the leader's stream, or failing that answers with a referral.
 	Watch(ctx context.Context, in *WatchRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[WatchResponse], error)
 }
 
@@ -97,7 +97,7 @@ type IndexServer interface {
 	// Revision returns a revision that includes every command acknowledged before the call.
 	Revision(context.Context, *RevisionRequest) (*RevisionResponse, error)
 	// Watch follows the index for as long as the replica leads. One that does not lead waits a moment
-	// to be elected, and then answers with a referral.
+	// to be elected. It then relays the leader's stream, or failing that answers with a referral.
 	Watch(*WatchRequest, grpc.ServerStreamingServer[WatchResponse]) error
 	mustEmbedUnimplementedIndexServer()
 }

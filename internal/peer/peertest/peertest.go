@@ -111,6 +111,13 @@ func (m *Mesh) Isolate(id metadata.NodeID) { m.setAround(id, cut) }
 // The connections that it catches stay silent for good.
 func (m *Mesh) Silence(id metadata.NodeID) { m.setAround(id, silent) }
 
+// Mend lets two nodes dial each other again.
+func (m *Mesh) Mend(a, b metadata.NodeID) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	delete(m.faults, between(a, b))
+}
+
 // Heal lets every node dial every other again.
 func (m *Mesh) Heal() {
 	m.mu.Lock()

@@ -1,0 +1,98 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/spillway-db/spillway/internal/notify"
+	"github.com/spillway-db/spillway/internal/segstore"
+	"github.com/spillway-db/spillway/internal/wire"
+	"github.com/spillway-db/spillway/metadata"
+)
+
+// witnessLimit is how long one peer may take to look for a proof.
+const witnessLimit = 2 * time.Second
+
+// writeProof leaves a token in the segment store, for another node to find.
+func (n *Node) writeProof(ctx context.Context) (proof string, remove func(), err error) {
+	if proof, err = segstore.WriteProof(ctx, n.store); err != nil {
+		return "", nil, fmt.Errorf("cannot write to the federation's segment store %s: %w", n.store.Location(), err)
+	}
+	return proof, func() {
+		if err := segstore.RemoveProof(ctx, n.store, proof); err != nil && ctx.Err() == nil {
+			n.logger.Warn("left a proof in the segment store, to be purged later", "error", err)
+		}
+	}, nil
+}
+
+func (n *Node) checkProof(ctx context.Context, proof string) error {
+	switch err := segstore.CheckProof(ctx, n.store, proof); {
+	case err == nil:
+		return nil
+	case errors.Is(err, segstore.ErrWrongStore):
+		return status.Error(codes.FailedPrecondition, err.Error())
+	default:
+		return status.Error(codes.Unavailable, err.Error())
+	}
+}
+
+// witness checks other members' proofs.
+type witness struct {
+	wire.UnimplementedWitnessServer
+	node *Node
+}
+
+func (w witness) CheckProof(ctx context.Context, request *wire.CheckProofRequest) (*wire.CheckProofResponse, error) {
+	return &wire.CheckProofResponse{}, w.node.checkProof(ctx, request.GetProof())
+}
+
+// proveStore fails if another member says that this node's segment store is not its own. A copy carries
+// the federation's id too, and segments built there would be lost to the others. A node that finds no
+// one to ask goes ahead, and those that start later ask it.
+func (n *Node) proveStore(ctx context.Context) error {
+	for changed := n.index.Changed(); n.index.State().Revision == 0; changed = n.index.Changed() {
+		if err := notify.Wait(ctx, changed, time.Minute); err != nil {
+			return err
+		}
+	}
+	state := n.index.State()
+	candidates := []metadata.NodeID{state.Index.Leader}
+	for other := range state.Nodes {
+		candidates = append(candidates, other.ID)
+	}
+	for _, id := range candidates {
+		if id == n.identity.Node || !n.network.Ready(ctx, id) {
+			continue
+		}
+		err := n.proveTo(ctx, id)
+		if status.Code(err) == codes.FailedPrecondition {
+			return fmt.Errorf("--segments %s: %s", n.store.Location(), status.Convert(err).Message())
+		}
+		if err == nil {
+			return nil
+		}
+		n.logger.Debug("could not compare segment stores with a peer", "peer", id, "error", err)
+	}
+	return nil
+}
+
+func (n *Node) proveTo(ctx context.Context, peer metadata.NodeID) error {
+	ctx, cancel := context.WithTimeout(ctx, witnessLimit)
+	defer cancel()
+	conn, err := n.network.Conn(peer)
+	if err != nil {
+		return err
+	}
+	proof, remove, err := n.writeProof(ctx)
+	if err != nil {
+		return err
+	}
+	defer remove()
+	_, err = wire.NewWitnessClient(conn).CheckProof(ctx, &wire.CheckProofRequest{Proof: proof})
+	return err
+}
