@@ -59,8 +59,12 @@ func TestPlanMergesForSpace(t *testing.T) {
 			later(idle)(b)
 		}
 	}
+	room := func(bytes int64) func(*bench) { return func(b *bench) { b.MergeLimit = bytes } }
 	rest := 3 * time.Minute
 	checkPlans(t, []planCase{
+		{"room in the store", table(sized("", 1, 30*mib, 60*mib)), both(later(rest), room(90*mib)), "merge ^ 2"},
+		{"no room in the store", table(sized("", 1, 30*mib, 60*mib)), both(later(rest), room(89*mib)), ""},
+		{"no room, but most rows deleted", table(deleting(50 * kib)), room(1), "merge ^ 2"},
 		{"most rows deleted", table(deleting(50 * kib)), nil, "merge ^ 2"},
 		{"a third deleted", table(deleting(20 * kib)), nil, ""},
 		{"a third deleted, at rest", table(deleting(20 * kib)), later(rest), "merge ^ 2"},

@@ -86,6 +86,23 @@ func TestBatchesDecodeAndConcatenate(t *testing.T) {
 	}
 }
 
+func TestOneValueAmongDeletesCounts(t *testing.T) {
+	var builder RowBuilder
+	builder.DeleteRow()
+	builder.DeleteFamily(SystemFamily + 1)
+	builder.DeleteColumn(SystemFamily+1, []byte("q"), 0, 5)
+	builder.Set(SystemFamily, []byte("token"), 0, []byte("v"))
+	batch := builder.Finish(nil, []byte("a"))
+	if !batch.OnlyDeletes() {
+		t.Error("deletes and a row's bookkeeping count as values")
+	}
+	builder.DeleteRow()
+	builder.Set(SystemFamily+1, nil, 0, nil)
+	if builder.Finish(batch, []byte("b")).OnlyDeletes() {
+		t.Error("an empty value in the second row passes for a delete")
+	}
+}
+
 func TestLongestKeyIsAccepted(t *testing.T) {
 	var builder RowBuilder
 	builder.DeleteColumn(1, make([]byte, MaxQualifierSize), 0, 1)

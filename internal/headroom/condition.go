@@ -11,11 +11,11 @@ import (
 type Condition struct {
 	Data  Level `cbor:"1,keyasint,omitempty"`
 	Store Level `cbor:"2,keyasint,omitempty"`
-	// Suspended is since when a replica has been closed for want of space, in Unix milliseconds.
+	// Suspended is since when the node has been unable to keep its replicas open, in Unix milliseconds.
 	Suspended int64 `cbor:"3,keyasint,omitempty"`
 }
 
-// SuspendedFor returns zero if no replica is closed.
+// SuspendedFor returns zero if the node can keep its replicas open.
 func (c Condition) SuspendedFor(now time.Time) time.Duration {
 	if c.Suspended == 0 {
 		return 0

@@ -68,7 +68,9 @@ func (d *Disk) Run(ctx context.Context) {
 		if err != nil && !failing {
 			d.config.Logger.Warn("cannot measure free space", "path", d.config.Path, "error", err)
 		}
-		rest, failing = min(max(restRatio*time.Since(began), watchEvery), longestRest), err != nil
+		if failing = err != nil; d.config.Quota > 0 {
+			rest = min(max(restRatio*time.Since(began), watchEvery), longestRest)
+		}
 	}
 }
 

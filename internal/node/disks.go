@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"path/filepath"
 	"slices"
@@ -111,6 +112,10 @@ func (d *disks) share(ctx context.Context) {
 	var told headroom.Condition
 	for {
 		own := headroom.Condition{Data: d.data.Space().Level, Suspended: d.node.replicas.suspendedSince()}
+		if own.Data == headroom.Exhausted {
+			// Otherwise a node that had been relieved of the closed replica would be given another at once.
+			own.Suspended = cmp.Or(told.Suspended, own.Suspended)
+		}
 		if d.store != d.data {
 			own.Store = d.store.Space().Level
 		}

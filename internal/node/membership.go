@@ -46,7 +46,8 @@ func (n *Node) takePart(ctx context.Context) error {
 			}
 		}
 		wantsService := self.Standing == metadata.Active && self.Has(metadata.RoleData)
-		if wantsService && home == nil {
+		// The service of a node that is out of space would only be retired again.
+		if wantsService && home == nil && n.disks.shortages()[self.ID].Suspended == 0 {
 			// A refusal means that the node's standing has just changed, which the next turn sees.
 			if err := n.insist(ctx, metadata.Command{OpenService: &metadata.OpenService{Home: self.ID}}); err != nil && !errors.Is(err, metadata.ErrPrecondition) {
 				return err

@@ -222,6 +222,9 @@ func (r *replicas) delete(ctx context.Context, id metadata.ServiceID) (bool, err
 // first, since a journal's new leader needs it.
 func (r *replicas) handOver() {
 	running := r.all()
+	for _, one := range running {
+		one.Raft().Leave()
+	}
 	for _, id := range slices.Sorted(maps.Keys(running)) {
 		raft := running[id].Raft()
 		if raft.Leader() != r.node.identity.Node {

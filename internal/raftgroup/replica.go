@@ -22,8 +22,9 @@ const (
 	minSegmentBytes     = 4 << 10
 	maxSegmentBytes     = 1 << 30
 
-	// commitInterval is how soon followers hear of a commit that no other entry follows.
-	commitInterval = 25 * time.Millisecond
+	// commitInterval is how soon followers hear of a commit that no other entry follows. No request waits
+	// for that, and an idle leader wakes this often for each follower.
+	commitInterval = 100 * time.Millisecond
 )
 
 // Replica is the part of a Group that does not depend on its machine's type.

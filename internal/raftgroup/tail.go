@@ -69,9 +69,14 @@ func auditTail(file *stateFile, logger *slog.Logger) error {
 		logger.Warn("dropping an incomplete write from the end of the raft log", "segment", name, "entry", next)
 		clear(rest)
 	} else {
-		rest = nil
+		data = data[:sound.bytes]
 	}
-	if err := overwriteAndSync(path, rest, sound.bytes); err != nil {
+	// After a failed sync the kernel may take the last batch for written, so syncing again is not enough.
+	from := sound.lastBatch
+	if state.Witness.Through == next-1 {
+		from = sound.bytes
+	}
+	if err := overwriteAndSync(path, data[from:], from); err != nil {
 		return err
 	}
 	if sound.indexStart == 0 {
@@ -89,6 +94,8 @@ func auditTail(file *stateFile, logger *slog.Logger) error {
 type prefix struct {
 	bytes   int64
 	entries uint64
+	// lastBatch is where the last of them starts.
+	lastBatch int64
 	// indexStart locates the index that ends a full segment.
 	indexStart uint64
 }
@@ -107,7 +114,7 @@ func soundPrefix(data []byte) prefix {
 			if crc32.Checksum(data[sound.bytes:at], castagnoli) != value {
 				return sound
 			}
-			seen.bytes, value = body, 0
+			seen.lastBatch, seen.bytes, value = sound.bytes, body, 0
 			sound = seen
 		default:
 			return sound

@@ -25,16 +25,19 @@ const (
 // ErrNoSuccessor means that a group has no other voter to hand leadership to.
 var ErrNoSuccessor = errors.New("no other voter can take over")
 
+// Leave says that the node is stopping: for a few seconds, leadership is not handed to this replica.
+func (r *Replica) Leave() { r.leaving.mark() }
+
 // Transfer hands leadership to a voter or, if to is empty, to the first that proves to be caught up.
 // Proposals already made are committed first. Later ones wait, and then fail with ErrNotLeader.
 //
-// An empty to is for a node that is stopping: for a few seconds, leadership is not handed back to it.
+// An empty to is for a node that is stopping, and implies Leave.
 //
 // It does not use raft's transfer, which refuses writes while the target catches up, and can leave a
 // flag set that refuses them for good.
 func (r *Replica) Transfer(ctx context.Context, to metadata.NodeID) error {
 	if to == "" {
-		r.leaving.mark()
+		r.Leave()
 	}
 	return r.exclusively(ctx, func(current *reign) error {
 		candidates := *current.others.Load()

@@ -51,7 +51,7 @@ var (
 	// ErrBusy refuses a scan before it has read anything.
 	ErrBusy = status.Error(codes.ResourceExhausted, "the server is too busy to start the scan")
 	// ErrIdle ends a scan that has given up its snapshot. It can be resumed.
-	ErrIdle = status.Error(codes.Aborted, "the scan gave up its snapshot because its reader was idle")
+	ErrIdle = status.Error(codes.Aborted, "the scan gave up its snapshot because its reader was idle or disk space is short")
 	// ErrCancelled has a code that no official client retries.
 	ErrCancelled = status.Error(codes.FailedPrecondition, "the scan was cancelled by an operator")
 )

@@ -237,6 +237,20 @@ func TestAStalledReaderHoldsTheScanBackAndLosesItsPins(t *testing.T) {
 	}
 }
 
+func TestOnlyOldScansExpire(t *testing.T) {
+	s := serve(t, grid(20_000, 1, 1000), scan.Config{ChunkBytes: 64 << 10}, nil)
+	stream := s.open(t, t.Context(), asks{}, &pb.ReadRowsRequest{})
+	s.awaitState(t, scan.Waiting)
+	if s.runner.Expire(time.Hour); s.store.Pins.Load() == 0 {
+		t.Error("a young scan lost its pins")
+	}
+	s.runner.Expire(0)
+	s.awaitNoPins(t)
+	if _, err := drain(stream, false); !errors.Is(err, scan.ErrIdle) {
+		t.Errorf("got %v, want %v", err, scan.ErrIdle)
+	}
+}
+
 func TestCancellingReleasesPinsAtOnce(t *testing.T) {
 	s := serve(t, grid(20_000, 1, 1000), scan.Config{ChunkBytes: 64 << 10}, nil)
 	ctx, hangUp := context.WithCancel(t.Context())
