@@ -120,6 +120,9 @@ func (r *Replica) CaughtUp(ctx context.Context, node metadata.NodeID) error {
 			if err == nil && answer.Leaving {
 				return fmt.Errorf("node %s is stopping", node)
 			}
+			if err != nil && r.leaving.within(leavingTime) {
+				return fmt.Errorf("node %s is out of reach, and this one is stopping: %w", node, err)
+			}
 			if err == nil && answer.Term == current.term && answer.Commit >= commit && answer.Applied >= applied {
 				break
 			}
