@@ -17,17 +17,22 @@ type remote struct {
 	cmd  *cobra.Command
 }
 
-// withRemote gives cmd the flags --addr and --json, and makes it run with a connection.
+// withRemote gives cmd the flags --addr and --json and those for access, and makes it run with a connection.
 func withRemote(cmd *cobra.Command, run func(cmd *cobra.Command, r *remote, args []string) error) *cobra.Command {
 	address := cmd.Flags().String("addr", node.DefaultConfig().Listen, "the `HOST:PORT` that any node listens on; also SPILLWAY_ADDR")
 	asJSON := cmd.Flags().Bool("json", false, "print JSON")
 	allowEnvironment(cmd.Flags().Lookup("addr"))
+	access := addAccessFlags(cmd.Flags())
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		client, err := admin.Dial(cmd.Context(), *address)
+		credentials, err := access.credentials()
 		if err != nil {
 			return err
 		}
-		return cmp.Or(run(cmd, &remote{Client: client, json: *asJSON, cmd: cmd}, args), client.Close())
+		client, err := credentials.Dial(cmd.Context(), *address)
+		if err != nil {
+			return err
+		}
+		return cmp.Or(access.explain(run(cmd, &remote{Client: client, json: *asJSON, cmd: cmd}, args)), client.Close())
 	}
 	return cmd
 }

@@ -21,6 +21,8 @@ the --addr of any of its nodes.`,
 	addGroup(root, "Run:",
 		demoCommand(),
 		serveCommand(),
+		certsCommand(),
+		tokenCommand(),
 	)
 	addGroup(root, "Tables and rows:",
 		tableCommand(),

@@ -26,6 +26,7 @@ Every flag is also a variable: SPILLWAY_JOURNAL_SIZE stands in for --journal-siz
   spillway serve
 
   # The first and second of several machines that share a mount
+  export SPILLWAY_CERTS=certs/node SPILLWAY_TOKENS=certs/node/tokens   # from spillway certs
   spillway serve --listen 10.0.0.1:8086 --peer 10.0.0.1:8087 --segments /mnt/shared/spillway
   spillway serve --listen 10.0.0.2:8086 --peer 10.0.0.2:8087 --join 10.0.0.1:8087`,
 		Args: exactArgs(),
@@ -50,6 +51,10 @@ func addNodeFlags(flags *pflag.FlagSet, c *node.Config) {
 	flags.StringVar(&c.AdvertiseListen, "advertise-listen", "", "the `HOST:PORT` at which clients reach this node, if not --listen")
 	flags.StringVar(&c.AdvertisePeer, "advertise-peer", "", "the `HOST:PORT` at which other nodes reach this one, if not --peer")
 	flags.StringSliceVar(&c.Join, "join", nil, "the --peer addresses of a running federation, as `PEER,...`")
+	flags.StringVar(&c.Certs, "certs", "", "use TLS on every port, with the ca.crt, node.crt and node.key in `DIR`")
+	flags.StringVar(&c.Tokens, "tokens", "", "require of every caller one of the tokens in `FILE`")
+	flags.StringSliceVar(&c.HTTPHosts, "http-hosts", nil, "more names by which the HTTP port may be reached, as `HOST,...`")
+	flags.BoolVar(&c.Insecure, "insecure", false, "listen beyond loopback even without --certs and --tokens")
 	flags.StringVar(&c.Name, "name", "", "this node's `NAME` (default generated, then kept)")
 	flags.Var((*rolesValue)(&c.Roles), "roles", "any of data, metadata, balancer and scan")
 	flags.StringVar(&c.Segments, "segments", "", "the segment store: a `DIR` or s3://BUCKET/PREFIX (default the federation's, or inside --data)")

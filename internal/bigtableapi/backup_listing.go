@@ -10,6 +10,8 @@ import (
 
 	"cloud.google.com/go/bigtable/admin/apiv2/adminpb"
 	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/spillway-db/spillway/internal/auth"
 )
 
 // backupField is a field that listings can filter and sort by. Its values are given as strings that
@@ -66,7 +68,7 @@ func (a *tableAdmin) ListBackups(ctx context.Context, request *adminpb.ListBacku
 	}
 	var listed []*adminpb.Backup
 	for backup := range state.Backups(backups.listPrefix(request.GetParent())) {
-		if described := describeBackup(backup); matches(described) {
+		if described := describeBackup(backup); auth.Sees(ctx, backup.Info.Table) && matches(described) {
 			listed = append(listed, described)
 		}
 	}

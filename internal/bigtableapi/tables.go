@@ -12,6 +12,7 @@ import (
 	"cloud.google.com/go/longrunning/autogen/longrunningpb"
 	"google.golang.org/protobuf/types/known/emptypb"
 
+	"github.com/spillway-db/spillway/internal/auth"
 	"github.com/spillway-db/spillway/internal/cell"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
@@ -124,7 +125,10 @@ func (a *tableAdmin) ListTables(ctx context.Context, request *adminpb.ListTables
 	if err != nil {
 		return nil, err
 	}
-	found, next, err := page(request, state.Tables(tables.listPrefix(request.GetParent())), func(t *metadata.Table) string { return t.Name })
+	visible := func(yield func(*metadata.Table) bool) {
+		state.Tables(tables.listPrefix(request.GetParent()))(func(t *metadata.Table) bool { return !auth.Sees(ctx, t.Name) || yield(t) })
+	}
+	found, next, err := page(request, visible, func(t *metadata.Table) string { return t.Name })
 	if err != nil {
 		return nil, err
 	}

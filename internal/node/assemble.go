@@ -86,7 +86,7 @@ func (n *Node) assemble() error {
 // connect opens the peer port and starts to gossip.
 func (n *Node) connect() (err error) {
 	self := n.identity.Node
-	n.network = peer.New(n.peerListener, peer.Config{Federation: n.identity.Federation, Node: self, Logger: n.logger})
+	n.network = peer.New(n.peerListener, peer.Config{Federation: n.identity.Federation, Node: self, Security: n.peerSecurity(), Logger: n.logger})
 	n.onClose(n.network.Close)
 	for id, address := range n.identity.Peers {
 		n.network.SetAddress(id, address)

@@ -1,6 +1,8 @@
 package node
 
 import (
+	"slices"
+
 	"google.golang.org/grpc"
 
 	"github.com/spillway-db/spillway/internal/admin"
@@ -20,7 +22,7 @@ type placingRouter struct {
 // clientServer returns the server for the client port, and adds to peers what its services need of
 // other nodes.
 func (n *Node) clientServer(peers *grpc.Server) *grpc.Server {
-	server := grpc.NewServer(append(bigtableapi.ServerOptions(), scan.ServerOption(), grpc.WaitForHandlers(true))...)
+	server := grpc.NewServer(append(slices.Concat(n.clientSecurity(), bigtableapi.ServerOptions()), scan.ServerOption(), grpc.WaitForHandlers(true))...)
 	scans := n.scanService()
 	wire.RegisterScansServer(server, scans)
 	wire.RegisterScansServer(peers, scans)

@@ -35,6 +35,13 @@ type Config struct {
 	// ReplaceAfter is how long a node may be down before its copies are made again elsewhere.
 	ReplaceAfter time.Duration
 
+	// Certs is a directory of certificates, and Tokens a tokens file. Either may be empty.
+	Certs, Tokens string
+	// HTTPHosts are more names by which the HTTP port may be reached.
+	HTTPHosts []string
+	// Insecure lets the node listen beyond loopback without certificates and tokens.
+	Insecure bool
+
 	Overflow        overflow.Config
 	BlockCacheBytes int64
 	// DiskCacheBytes bounds the local copy of an S3 store.
@@ -122,7 +129,7 @@ func (c *Config) validate() error {
 	host, _, err := net.SplitHostPort(cmp.Or(c.AdvertisePeer, c.Peer))
 	require(err != nil || (host != "" && !net.ParseIP(host).IsUnspecified()),
 		"other nodes cannot dial %q; give --advertise-peer the address at which they reach this one", cmp.Or(c.AdvertisePeer, c.Peer))
-	return errors.Join(problems...)
+	return errors.Join(append(problems, c.checkExposure())...)
 }
 
 func (c *Config) has(role metadata.Role) bool { return slices.Contains(c.Roles, role) }

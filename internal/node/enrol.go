@@ -123,7 +123,7 @@ func (n *Node) join(ctx context.Context) error {
 			return fmt.Errorf("cannot join through %s for %v; --join takes the --peer address of a running node: %s", address, joinLimit, message)
 		}
 		if try == 2*len(n.config.Join) {
-			n.logger.Info("waiting for a node to join through", "peers", n.config.Join)
+			n.logger.Info("waiting for a node to join through", "peers", n.config.Join, "error", message)
 		}
 		if err := notify.Wait(ctx, nil, joinPause); err != nil {
 			return err
@@ -135,7 +135,7 @@ func (n *Node) joinThrough(ctx context.Context, address string) (err error) {
 	if address == n.PeerAddress() {
 		return status.Error(codes.Unavailable, "that is this node's own address")
 	}
-	conn, err := peer.DialJoin(address)
+	conn, err := peer.DialJoin(address, n.peerSecurity())
 	if err != nil {
 		return err
 	}

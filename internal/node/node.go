@@ -13,7 +13,9 @@ import (
 	"sync/atomic"
 	"syscall"
 
+	"github.com/spillway-db/spillway/internal/auth"
 	"github.com/spillway-db/spillway/internal/balancing"
+	"github.com/spillway-db/spillway/internal/certs"
 	"github.com/spillway-db/spillway/internal/collector"
 	"github.com/spillway-db/spillway/internal/dataservice"
 	"github.com/spillway-db/spillway/internal/gossip"
@@ -33,6 +35,9 @@ type Node struct {
 	logger   *slog.Logger
 	dir      *dataDir
 	identity *identity
+	// certs and tokens are nil if the node runs without them.
+	certs  *certs.Node
+	tokens *auth.Keyring
 
 	clientListener, peerListener, httpListener net.Listener
 
@@ -79,6 +84,9 @@ func Start(ctx context.Context, config Config) (*Node, error) {
 }
 
 func (n *Node) start(ctx context.Context) (err error) {
+	if err := n.loadSecurity(); err != nil {
+		return err
+	}
 	if n.dir, err = openDataDir(n.config.Data); err != nil {
 		return err
 	}

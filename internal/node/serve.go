@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
+
+	"github.com/spillway-db/spillway/internal/httpguard"
 )
 
 // At a stop, requests in progress get this long to finish. Peers get less, since their routers retry.
@@ -35,15 +37,15 @@ func (n *Node) serveGRPC(server *grpc.Server, listener net.Listener, drainLimit 
 }
 
 func (n *Node) serveHTTP() {
-	routes := http.NewServeMux()
-	routes.HandleFunc("GET /healthz", n.probe(n.Err))
-	routes.HandleFunc("GET /readyz", n.probe(n.unready))
+	routes := httpguard.NewMux(n.tokens, n.answersTo())
+	routes.Open("GET /healthz", n.probe(n.Err))
+	routes.Open("GET /readyz", n.probe(n.unready))
 	server := &http.Server{
 		Handler: routes, ReadHeaderTimeout: httpHeaderLimit, IdleTimeout: time.Minute,
 		ErrorLog: slog.NewLogLogger(n.logger.Handler(), slog.LevelDebug),
 	}
 	n.spawn(func(context.Context) error {
-		if err := server.Serve(n.httpListener); !errors.Is(err, http.ErrServerClosed) {
+		if err := server.Serve(n.secureHTTP(n.httpListener)); !errors.Is(err, http.ErrServerClosed) {
 			return fmt.Errorf("serve HTTP on %s: %w", n.httpListener.Addr(), err)
 		}
 		return nil

@@ -2,6 +2,7 @@ package peer
 
 import (
 	"context"
+	"crypto/tls"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -82,23 +83,19 @@ func (v versionError) Error() string {
 
 var errNotPeer = errors.New("the other end is not a Spillway peer port")
 
-// secure is where every connection passes, in both directions, before its first byte: the place for
-// mutual TLS. Peer traffic is plain today.
-func secure(conn net.Conn) net.Conn { return conn }
-
 func dialTCP(ctx context.Context, address string) (net.Conn, error) {
 	return new(net.Dialer).DialContext(ctx, "tcp", address)
 }
 
 // connect dials address and shakes hands. It returns the id of the node that answered.
-func connect(ctx context.Context, dial func(context.Context, string) (net.Conn, error), address string, greeting hello) (net.Conn, metadata.NodeID, error) {
+func connect(ctx context.Context, dial func(context.Context, string) (net.Conn, error), security Security, address string, greeting hello) (net.Conn, metadata.NodeID, error) {
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	raw, err := dial(ctx, address)
 	if err != nil {
 		return nil, "", err
 	}
-	conn := secure(raw)
+	conn := security.wrap(raw, tls.Client)
 	var answer welcome
 	err = within(ctx, conn, func() (err error) {
 		if err = send(conn, greeting); err == nil {
@@ -107,6 +104,8 @@ func connect(ctx context.Context, dial func(context.Context, string) (net.Conn, 
 		return err
 	})
 	switch {
+	case isPlainAnswer(err):
+		err = &Refusal{Address: address, Reason: "it does not use TLS; start every node with --certs, or none"}
 	case err != nil:
 		err = fmt.Errorf("handshake with %s: %w", address, err)
 	case answer.Refusal != "":
@@ -145,6 +144,9 @@ func receive[M hello | welcome](r io.Reader) (M, error) {
 	var envelope [envelopeBytes]byte
 	if _, err := io.ReadFull(r, envelope[:]); err != nil {
 		return none, err
+	}
+	if string(envelope[:len(tlsGreeting)]) == tlsGreeting {
+		return none, errTLSGreeting
 	}
 	if string(envelope[:len(magic)]) != magic {
 		return none, errNotPeer

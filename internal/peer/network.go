@@ -7,6 +7,7 @@ package peer
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -24,6 +25,7 @@ const acceptRetryPause = 50 * time.Millisecond
 type Config struct {
 	Federation string
 	Node       metadata.NodeID
+	Security   Security
 	Logger     *slog.Logger
 	// Dial replaces the TCP dialer, so that tests can cut links.
 	Dial func(ctx context.Context, address string) (net.Conn, error)
@@ -158,7 +160,7 @@ func (n *Network) dial(ctx context.Context, address string, to metadata.NodeID, 
 	if n.ctx.Err() != nil {
 		return nil, "", net.ErrClosed
 	}
-	return connect(ctx, n.config.Dial, address, hello{Channel: channel, Federation: n.config.Federation, From: n.config.Node, To: to})
+	return connect(ctx, n.config.Dial, n.config.Security, address, hello{Channel: channel, Federation: n.config.Federation, From: n.config.Node, To: to})
 }
 
 func (n *Network) accept() {
@@ -182,7 +184,7 @@ func (n *Network) accept() {
 }
 
 func (n *Network) serve(raw net.Conn) {
-	conn := secure(raw)
+	conn := n.config.Security.wrap(raw, tls.Server)
 	var greeting hello
 	var handler Handler
 	err := within(n.ctx, conn, func() error {
@@ -193,7 +195,7 @@ func (n *Network) serve(raw net.Conn) {
 		case errors.As(err, &mismatch):
 			answer.Refusal = mismatch.Error()
 		case err != nil:
-			return err
+			return errors.Join(err, explainMismatch(raw, err))
 		default:
 			handler, answer.Refusal = n.admit(greeting)
 		}

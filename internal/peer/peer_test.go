@@ -148,7 +148,7 @@ func TestJoinNeedsNoFederation(t *testing.T) {
 	t.Parallel()
 	network := peertest.New(t, 1).Network("n0")
 	serveEcho(t, network.JoinListener(), nil)
-	conn, err := peer.DialJoin(network.Address("n0"))
+	conn, err := peer.DialJoin(network.Address("n0"), nil)
 	testutil.Must(t, err)
 	testutil.Must(t, errors.Join(call(t, conn, "/test/Echo", 1), conn.Close()))
 }

@@ -69,9 +69,9 @@ func newClientConn(dial func(context.Context) (net.Conn, error)) (*grpc.ClientCo
 }
 
 // DialJoin connects to the JoinListener of whichever node listens at address.
-func DialJoin(address string) (*grpc.ClientConn, error) {
+func DialJoin(address string, security Security) (*grpc.ClientConn, error) {
 	return newClientConn(func(ctx context.Context) (net.Conn, error) {
-		conn, _, err := connect(ctx, dialTCP, address, hello{Channel: joinChannel})
+		conn, _, err := connect(ctx, dialTCP, security, address, hello{Channel: joinChannel})
 		return conn, err
 	})
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io/fs"
 	"net/http"
 	"net/url"
 	"os"
@@ -20,9 +21,6 @@ const s3Scheme = "s3://"
 // "a" never lists the one at "ab".
 func parseBucket(location string) (name, prefix string, err error) {
 	name, prefix, _ = strings.Cut(strings.TrimPrefix(location, s3Scheme), "/")
-	if strings.Contains(name, "@") {
-		return "", "", fmt.Errorf("an %s location takes no credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY", s3Scheme)
-	}
 	if err := s3utils.CheckValidBucketName(name); err != nil {
 		return "", "", fmt.Errorf("segment store %q: %w", location, err)
 	}
@@ -79,6 +77,10 @@ func (e endpoint) credentialProvider() (credentials.Provider, error) {
 	case err == nil && keys.AccessKeyID != "":
 		return files, nil
 	case err != nil && profile != "":
+		if _, unreadable := errors.AsType[*fs.PathError](err); !unreadable {
+			// The parser quotes the line that it stumbled on, which may be a key.
+			err = errors.New("the shared files are malformed, or do not have it")
+		}
 		return nil, fmt.Errorf("read AWS profile %q: %w", profile, err)
 	case e.custom || strings.EqualFold(os.Getenv("AWS_EC2_METADATA_DISABLED"), "true") && !hasWorkloadRole():
 		return &credentials.Static{Value: credentials.Value{SignerType: credentials.SignatureAnonymous}}, nil

@@ -88,6 +88,10 @@ func Open(_ context.Context, location string, options Options) (Store, error) {
 	if options.Logger == nil {
 		options.Logger = slog.Default()
 	}
+	// The location is left out of this error, and gets no further, since it may hold a secret.
+	if _, address, isURL := strings.Cut(location, ":/"); isURL && strings.ContainsAny(address, "@?") {
+		return nil, errors.New("a store's location takes no credentials and no query; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
+	}
 	if strings.HasPrefix(location, s3Scheme) {
 		return openBucket(location, options)
 	}
