@@ -10,6 +10,7 @@ package client
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"maps"
@@ -21,9 +22,9 @@ import (
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/connectivity"
-	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/status"
 
+	"github.com/spillway-db/spillway/internal/auth"
 	"github.com/spillway-db/spillway/internal/wire"
 )
 
@@ -37,7 +38,12 @@ type Options struct {
 	CallTimeout time.Duration
 	// Dispatcher picks the scan servers of eventual scans. The default is DefaultDispatcher.
 	Dispatcher Dispatcher
-	// DialOptions apply to every connection, after the defaults. The default transport is plaintext.
+	// TLS, if set, secures every connection. A node whose certificate does not name its advertised
+	// address is reached through another.
+	TLS *tls.Config
+	// Token is sent with every call. It needs TLS.
+	Token string
+	// DialOptions apply to every connection, after the defaults.
 	DialOptions []grpc.DialOption
 }
 
@@ -78,14 +84,17 @@ func New(address string, options Options) (*Client, error) {
 	if options.Dispatcher == nil {
 		options.Dispatcher = DefaultDispatcher
 	}
-	options.DialOptions = append([]grpc.DialOption{
-		grpc.WithTransportCredentials(insecure.NewCredentials()),
+	security, err := auth.DialOptions(options.TLS, options.Token)
+	if err != nil {
+		return nil, err
+	}
+	options.DialOptions = slices.Concat(security, []grpc.DialOption{
 		// By default a node that comes back could go unused for two minutes.
 		grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: 2 * time.Second},
 			MinConnectTimeout: 5 * time.Second,
 		}),
-	}, options.DialOptions...)
+	}, options.DialOptions)
 	c := &Client{options: options, address: address, links: make(map[string]*link)}
 	if _, err := c.link(address); err != nil {
 		return nil, err

@@ -27,7 +27,9 @@ of JSON, as export writes.
 // withTable is withRemote for a command whose first argument is a table, which it opens.
 func withTable(cmd *cobra.Command, run func(r *remote, table *client.Table, args []string) error) *cobra.Command {
 	return withRemote(cmd, func(cmd *cobra.Command, r *remote, args []string) error {
-		routing, err := client.New(r.Address, client.Options{DialOptions: []grpc.DialOption{grpc.WithNoProxy()}})
+		routing, err := client.New(r.Address, client.Options{
+			TLS: r.Credentials.TLS, Token: r.Credentials.Token, DialOptions: []grpc.DialOption{grpc.WithNoProxy()},
+		})
 		if err != nil {
 			return err
 		}

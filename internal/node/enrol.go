@@ -43,7 +43,7 @@ func (n *Node) enrol(ctx context.Context) error {
 		}
 	}
 	n.identity.Name = cmp.Or(n.config.Name, n.identity.Name)
-	if given := n.config.Segments; strings.Contains(given, "://") {
+	if given := n.config.Segments; strings.Contains(given, ":/") {
 		n.identity.Segments = given
 	} else if given != "" {
 		if n.identity.Segments, err = filepath.Abs(given); err != nil {

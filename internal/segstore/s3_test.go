@@ -240,7 +240,8 @@ func TestLocations(t *testing.T) {
 			t.Errorf("%s is at %s", location, got)
 		}
 	}
-	for _, location := range []string{"", "gs://abc", "s3://", "s3://a", "s3://abc//d", "s3://abc/../d", "s3://key:hunter2@abc"} {
+	for _, location := range []string{"", "gs://abc", "s3://", "s3://a", "s3://abc//d", "s3://abc/../d", "s3://key:hunter2@abc",
+		"s3://key:hunter2/x@abc", "s3://abc/d?secret=hunter2", "gs://key:hunter2@abc", "s3:/key:hunter2@abc"} {
 		if _, err := Open(t.Context(), location, Options{}); err == nil || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%q gave %v", location, err)
 		}

@@ -95,7 +95,7 @@ func Open(_ context.Context, location string, options Options) (Store, error) {
 	if strings.HasPrefix(location, s3Scheme) {
 		return openBucket(location, options)
 	}
-	if location == "" || strings.Contains(location, "://") {
+	if location == "" || strings.Contains(location, ":/") {
 		return nil, fmt.Errorf("segment store %q is neither a directory nor s3://BUCKET/PREFIX", location)
 	}
 	return openDirectory(location)
