@@ -6,7 +6,7 @@ BUF := $(TOOLS)/buf-v1.75.0
 PROTOC_GEN_GO := $(TOOLS)/protoc-gen-go-v1.36.12
 PROTOC_GEN_GO_GRPC := $(TOOLS)/protoc-gen-go-grpc-v1.6.2
 
-.PHONY: bench-failover build demo test lint generate
+.PHONY: bench-failover build demo test test-long lint generate
 
 build:
 	go build -o bin/spillway ./cmd/spillway
@@ -17,13 +17,17 @@ demo: build
 test:
 	go test -timeout 10m ./...
 
+# The tests behind the long tag take minutes each. Their names start with TestLong.
+test-long:
+	go test -tags long -timeout 30m -run '^TestLong' ./...
+
 # What a writer sees when a node is killed or stopped, and when a partition moves.
 bench-failover:
 	go test -timeout 30m -run '^$$' -bench '^BenchmarkFailover' -benchtime 3x ./test
 
 lint: $(GOLANGCI_LINT)/golangci-lint
 	@unformatted=$$(gofmt -l $$(git ls-files '*.go')); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }
-	go vet ./...
+	go vet -tags long ./...
 	$(GOLANGCI_LINT)/golangci-lint run
 
 generate: $(BUF)/buf $(PROTOC_GEN_GO)/protoc-gen-go $(PROTOC_GEN_GO_GRPC)/protoc-gen-go-grpc

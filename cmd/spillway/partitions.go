@@ -38,7 +38,8 @@ layers of segments that a read may have to consult.` + keysHelp,
 func printPartitions(out *printer, partitions []admin.Partition) {
 	rows := [][]string{{"START", "END", "NODE", "STORED", "DEPTH"}}
 	for _, p := range partitions {
-		rows = append(rows, []string{cmp.Or(p.Start.String(), "(first)"), cmp.Or(p.End.String(), "(last)"), p.Node, progress.Size(p.Bytes), strconv.Itoa(p.Depth)})
+		start, end := p.Bounds()
+		rows = append(rows, []string{start, end, p.Node, progress.Size(p.Bytes), strconv.Itoa(p.Depth)})
 	}
 	out.table(rows)
 }

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 	"sync"
 
@@ -22,8 +23,15 @@ type Span struct {
 
 func spanOf(rows partition.Range) Span { return Span{keytext.Key(rows.Start), keytext.Key(rows.End)} }
 
-// String leaves an open side empty, as in [a, ).
-func (s Span) String() string { return "[" + s.Start.String() + ", " + s.End.String() + ")" }
+// Bounds returns the two keys for people to read, with a sign for each that is open.
+func (s Span) Bounds() (start, end string) {
+	return cmp.Or(s.Start.String(), "-∞"), cmp.Or(s.End.String(), "+∞")
+}
+
+func (s Span) String() string {
+	start, end := s.Bounds()
+	return "[" + start + ", " + end + ")"
+}
 
 // Partition is a key range, the node that serves it, and what it has in segments.
 type Partition struct {

@@ -147,7 +147,7 @@ func mayRemove(state *metadata.State, node *metadata.Node, liveness replication.
 			"the segment store lies inside its --data; first move the store to a shared mount, and start every node with --segments naming it")
 	}
 	if state := nodeState(state, node, liveness); state == Up || state == Draining {
-		return nil, status.Errorf(codes.FailedPrecondition, "it is running and has not been drained; run 'spillway drain %s' first", node.Name)
+		return nil, status.Errorf(codes.FailedPrecondition, "it is running and has not been drained; run 'spillway drain %s' first, or stop it to go on with one copy fewer", node.Name)
 	}
 	for id, group := range groups(state) {
 		if !slices.Contains(group.Voters, node.ID) || countLive(group.Voters, liveness) > len(group.Voters)/2 {

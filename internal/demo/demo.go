@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"time"
 
 	"cloud.google.com/go/bigtable"
@@ -82,7 +83,7 @@ func (d *demo) show(ctx context.Context) error {
 	defer cancel()
 	d.screen.title("Spillway", "a self-balancing sorted store that speaks the Bigtable API")
 	defer func() { d.narrator.stop() }()
-	for _, step := range []func(context.Context) error{d.start, d.load, d.grow, d.shrink, d.verify} {
+	for _, step := range []func(context.Context) error{d.start, d.load, d.grow, d.spread, d.shrink, d.verify} {
 		if err := errors.Join(step(ctx), d.screen.err()); err != nil {
 			return err
 		}
@@ -123,27 +124,51 @@ func (d *demo) start(ctx context.Context) (err error) {
 }
 
 func (d *demo) load(ctx context.Context) error {
-	d.screen.step(fmt.Sprintf("Load %s rows in random order, through Google's Go client", humanize.Comma(shuffledRows)),
+	rows := rowsWhere(func(row int) bool { return row%2 == 0 })
+	d.screen.step(fmt.Sprintf("Load %s rows in ascending order, through Google's Go client", humanize.Comma(int64(len(rows)))),
 		"The table starts as one partition. Each line is a decision that a node made by itself, with its reason.")
-	if err := d.apply(ctx, "Loading", shuffled(rowsBetween(0, shuffledRows)), setRow); err != nil {
+	if err := d.apply(ctx, "Loading", rows, setRow); err != nil {
 		return err
 	}
 	return d.showPartitions(ctx)
 }
 
 func (d *demo) grow(ctx context.Context) error {
-	d.screen.step(fmt.Sprintf("Append %s rows in ascending order", humanize.Comma(allRows-shuffledRows)),
-		"Now only the end of the table grows, and a split in the middle would leave half-empty partitions behind.")
-	if err := d.apply(ctx, "Appending", rowsBetween(shuffledRows, allRows), setRow); err != nil {
+	rows := shuffled(rowsWhere(func(row int) bool { return row%2 == 1 }))
+	d.screen.step(fmt.Sprintf("Insert %s rows between those, in random order", humanize.Comma(int64(len(rows)))),
+		"Until now only the end of the table grew, so it split there. Now every partition grows, and splits in the middle.")
+	if err := d.apply(ctx, "Inserting", rows, setRow); err != nil {
 		return err
 	}
 	return d.showPartitions(ctx)
 }
 
+func (d *demo) spread(ctx context.Context) error {
+	d.screen.step("Wait for the load balancer",
+		"The node that had the end of the table got most of it. Partitions move without copying data, since all nodes see the segments.")
+	err := d.await(ctx, "Waiting for moves", func() (bool, error) {
+		status, err := d.first.Status(ctx)
+		return isSpread(status.Nodes), err
+	})
+	if err != nil {
+		return err
+	}
+	return d.showPartitions(ctx)
+}
+
+// isSpread reports whether every node holds at least half of its share of the bytes.
+func isSpread(nodes []admin.Node) bool {
+	var total int64
+	for _, node := range nodes {
+		total += node.Bytes
+	}
+	return !slices.ContainsFunc(nodes, func(node admin.Node) bool { return node.Bytes < total/nodeCount/2 })
+}
+
 func (d *demo) shrink(ctx context.Context) error {
 	d.screen.step("Delete 99% of the rows, and flush",
 		"Merges drop the dead rows. Then the small partitions move next to their siblings and join, with no further requests.")
-	if err := d.apply(ctx, "Deleting", doomedRows(), deleteRow); err != nil {
+	if err := d.apply(ctx, "Deleting", rowsWhere(func(row int) bool { return row%keepEvery != 0 }), deleteRow); err != nil {
 		return err
 	}
 	if _, err := d.first.Flush(ctx, tableID); err != nil {
@@ -226,7 +251,8 @@ func (d *demo) await(ctx context.Context, label string, reached func() (bool, er
 func (d *demo) invite() {
 	node := d.federation.Nodes[0]
 	d.screen.say(fmt.Sprintf(`
-The federation is still running, with its files in %[1]s. In another terminal:
+The federation is still running, with its files in %[1]s.
+In another terminal:
 
   export SPILLWAY_ADDR=%[2]s
   %[3]s status

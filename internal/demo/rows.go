@@ -16,8 +16,7 @@ const (
 	family, column = "profile", "data"
 	valueBytes     = 1000
 
-	shuffledRows = 16_000
-	allRows      = 26_000
+	allRows = 28_000
 	// keepEvery is how many rows there are for each that is not deleted.
 	keepEvery = 100
 	batchRows = 200
@@ -34,10 +33,11 @@ func rowValue(row int) []byte {
 	return value
 }
 
-func rowsBetween(first, end int) []int {
-	rows := make([]int, end-first)
-	for i := range rows {
-		rows[i] = first + i
+func rowsWhere(chosen func(row int) bool) (rows []int) {
+	for row := range allRows {
+		if chosen(row) {
+			rows = append(rows, row)
+		}
 	}
 	return rows
 }
@@ -45,10 +45,6 @@ func rowsBetween(first, end int) []int {
 func shuffled(rows []int) []int {
 	rand.Shuffle(len(rows), func(i, j int) { rows[i], rows[j] = rows[j], rows[i] })
 	return rows
-}
-
-func doomedRows() []int {
-	return slices.DeleteFunc(rowsBetween(0, allRows), func(row int) bool { return row%keepEvery == 0 })
 }
 
 func setRow(change *bigtable.Mutation, row int) { change.Set(family, column, 0, rowValue(row)) }

@@ -158,10 +158,10 @@ func (b *Bar) gauge() string {
 func (b *Bar) figures(elapsed time.Duration) string {
 	took := elapsed.Truncate(time.Second).String()
 	amount, noun := humanize.Comma, " "+string(b.unit)
-	switch b.unit {
-	case Time:
+	switch {
+	case b.unit == Time, b.done == 0 && b.total == 0:
 		return took
-	case Bytes:
+	case b.unit == Bytes:
 		amount, noun = Size, ""
 	}
 	if b.total <= 0 {
