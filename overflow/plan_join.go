@@ -94,8 +94,11 @@ func (pl *planner) joinable(left, right *metadata.Partition) bool {
 // shrunk reports whether a partition has had its data and lost most of it.
 func (pl *planner) shrunk(p *metadata.Partition) bool {
 	loaded := float64(p.Loaded)
-	empty := p.Loaded == 0 && p.Boundary.Cause == metadata.ByTail
-	return empty || (loaded >= loadedFill*float64(pl.config.PartitionSize) && float64(storedBytes(p)) <= shrunkShare*loaded)
+	if loaded < loadedFill*float64(pl.config.PartitionSize) {
+		// The load may have ended just after a tail split, which leaves next to nothing to lose.
+		return p.Boundary.Cause == metadata.ByTail
+	}
+	return float64(storedBytes(p)) <= shrunkShare*loaded
 }
 
 // givesWay reports whether a partition must stay put because a join on either side could take one of
