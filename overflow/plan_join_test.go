@@ -42,6 +42,7 @@ func TestPlanJoins(t *testing.T) {
 		{"one that has had a trial row", table(sized("", 1), drawnBy(metadata.ByRequest, time.Hour, 0, 100)), idle, ""},
 		{"one that has waited a day", table(sized("", 1), drawnBy(metadata.ByRequest, 25*time.Hour, 0, 0)), nil, "join ^ m"},
 		{"a fresh tail", table(sized("", 1, 75*mib), drawnBy(metadata.ByTail, 0, 0, 0)), idle, ""},
+		{"a tail that got one tombstone, as the deletes end", table(small.reading(5000), drawnBy(metadata.ByTail, 0, 0, 7)), idle, "join ^ m"},
 		{"a fresh split by load", table(small, drawnBy(metadata.ByLoad, time.Minute, mib, mib)), idle, ""},
 		{"an old one, in a pause of its load", table(small.reading(100), drawnBy(metadata.ByLoad, time.Hour, mib, 10*mib)), idle, ""},
 		{"an old one whose load has gone", table(small, drawnBy(metadata.ByLoad, time.Hour, mib, mib)), nil, "join ^ m"},

@@ -21,7 +21,7 @@ func tableCommand() *cobra.Command {
 	}
 	cmd.AddCommand(
 		createTableCommand(), listTablesCommand(), deleteTableCommand(), dropFamilyCommand(),
-		withSchema(&cobra.Command{Use: "describe TABLE", Short: "Show a table's column families", Args: exactArgs("TABLE")},
+		withSchema(&cobra.Command{Use: "describe TABLE", Short: "Show a table's column families", Example: "  spillway table describe users", Args: exactArgs("TABLE")},
 			func(ctx context.Context, tables shell.Tables, name string, _ []string) (shell.Table, error) {
 				return tables.Describe(ctx, name)
 			}),
@@ -76,7 +76,7 @@ TABLE is projects/P/instances/I/tables/T, or a bare id, which goes in ` + shell.
 }
 
 func listTablesCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "list", Short: "List the tables of every project and instance", Args: exactArgs()}
+	cmd := &cobra.Command{Use: "list", Short: "List the tables of every project and instance", Example: "  spillway table list", Args: exactArgs()}
 	return withRemote(cmd, func(cmd *cobra.Command, r *remote, _ []string) error {
 		tables, err := shell.NewTables(r.Conn).List(cmd.Context())
 		if err != nil {
@@ -98,7 +98,7 @@ func confirmed(cmd *cobra.Command) func(what string) error {
 }
 
 func deleteTableCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "delete TABLE --yes", Short: "Delete a table and its rows", Args: exactArgs("TABLE")}
+	cmd := &cobra.Command{Use: "delete TABLE --yes", Short: "Delete a table and its rows", Example: "  spillway table delete users --yes", Args: exactArgs("TABLE")}
 	confirm := confirmed(cmd)
 	return withRemote(cmd, func(cmd *cobra.Command, r *remote, args []string) error {
 		name, err := r.FindTable(cmd.Context(), args[0])
@@ -113,7 +113,7 @@ func deleteTableCommand() *cobra.Command {
 }
 
 func familyCommand(verb, short string, change func(shell.Tables, context.Context, string, string, shell.Retention) (shell.Table, error)) *cobra.Command {
-	cmd := &cobra.Command{Use: verb + " TABLE FAMILY", Short: short, Args: exactArgs("TABLE", "FAMILY")}
+	cmd := &cobra.Command{Use: verb + " TABLE FAMILY", Short: short, Example: "  spillway table " + verb + " users visits --max-versions 3", Args: exactArgs("TABLE", "FAMILY")}
 	keep := addRetentionFlags(cmd)
 	return withSchema(cmd, func(ctx context.Context, tables shell.Tables, name string, args []string) (shell.Table, error) {
 		return change(tables, ctx, name, args[0], *keep)
@@ -121,7 +121,10 @@ func familyCommand(verb, short string, change func(shell.Tables, context.Context
 }
 
 func dropFamilyCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "drop-family TABLE FAMILY --yes", Short: "Delete a column family and its cells", Args: exactArgs("TABLE", "FAMILY")}
+	cmd := &cobra.Command{
+		Use: "drop-family TABLE FAMILY --yes", Short: "Delete a column family and its cells",
+		Example: "  spillway table drop-family users visits --yes", Args: exactArgs("TABLE", "FAMILY"),
+	}
 	confirm := confirmed(cmd)
 	return withSchema(cmd, func(ctx context.Context, tables shell.Tables, name string, args []string) (shell.Table, error) {
 		if err := confirm(fmt.Sprintf("column family %q of %s and all its cells", args[0], name)); err != nil {

@@ -122,6 +122,8 @@ func (s survey) balancerWarnings(of Status) []Warning {
 	switch {
 	case len(of.Nodes) == 1 || s.stale:
 		return nil
+	case of.Balancer.Paused:
+		return []Warning{{"The load balancer is paused, so load is not evened out.", "Run 'spillway balancer resume'."}}
 	case of.Balancer.Node == "":
 		return []Warning{{"No load balancer is running, so load is not evened out.", "Run a node that has balancer in its --roles. Any such node takes over within seconds."}}
 	case s.scoresErr != nil:
@@ -129,8 +131,6 @@ func (s survey) balancerWarnings(of Status) []Warning {
 			fmt.Sprintf("The load balancer on %s does not answer: %s.", of.Balancer.Node, status.Convert(s.scoresErr).Message()),
 			"If this lasts, restart that node, and another with the balancer role takes over.",
 		}}
-	case of.Balancer.Paused:
-		return []Warning{{"The load balancer is paused, so load is not evened out.", "Run 'spillway balancer resume'."}}
 	default:
 		return nil
 	}

@@ -1,0 +1,89 @@
+package main
+
+import (
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/spf13/pflag"
+
+	"github.com/spillway-db/spillway/internal/testutil"
+)
+
+// invocation is a command line that has run.
+type invocation struct {
+	t              *testing.T
+	args           []string
+	status         int
+	stdout, stderr strings.Builder
+}
+
+func invoke(t *testing.T, args ...string) *invocation {
+	i := &invocation{t: t, args: args}
+	i.status = run(t.Context(), args, strings.NewReader(""), &i.stdout, &i.stderr)
+	return i
+}
+
+// expect requires an exit status, and that each of phrases was printed on either stream.
+func (i *invocation) expect(status int, phrases ...string) *invocation {
+	i.t.Helper()
+	printed := i.stdout.String() + i.stderr.String()
+	if i.status != status {
+		i.t.Fatalf("%q exited with %d, want %d:\n%s", i.args, i.status, status, printed)
+	}
+	for _, phrase := range phrases {
+		if !strings.Contains(printed, phrase) {
+			i.t.Errorf("%q did not print %q:\n%s", i.args, phrase, printed)
+		}
+	}
+	return i
+}
+
+func TestBadCommandLinesSayWhatIsWrong(t *testing.T) {
+	invoke(t, "stats").expect(exitUsage, "Did you mean this?", "status")
+	invoke(t, "move", "t").expect(exitUsage, "missing KEY and NODE", "Usage: spillway move TABLE KEY NODE")
+	invoke(t, "version", "now").expect(exitUsage, `unexpected argument "now"`)
+	invoke(t, "status", "--addr", "nowhere").expect(exitFailure, "is not HOST:PORT")
+}
+
+func TestFlagWinsOverItsVariable(t *testing.T) {
+	// An empty --data makes the node refuse to start, whatever else it accepts.
+	t.Setenv("SPILLWAY_JOURNAL_SIZE", "lots")
+	invoke(t, "serve", "--data=").expect(exitUsage, "SPILLWAY_JOURNAL_SIZE", "such as 512KiB")
+	invoke(t, "serve", "--data=", "--journal-size=1KiB").expect(exitFailure, "--journal-size must be from 1MiB")
+}
+
+func TestSizes(t *testing.T) {
+	for text, want := range map[string]string{"64MiB": "64MiB", "1.5 gib": "1536MiB", "2kB": "2000", "4096": "4KiB", "0": "0"} {
+		var size sizeValue
+		if err := size.Set(text); err != nil || size.String() != want {
+			t.Errorf("%q is %v (%v), want %s", text, &size, err, want)
+		}
+	}
+	for _, text := range []string{"", "MiB", "-1", "1,5GiB", "9EiB", "12 parsecs"} {
+		var size sizeValue
+		if size.Set(text) == nil {
+			t.Errorf("%q was taken as %v", text, &size)
+		}
+	}
+}
+
+func TestEveryCommandHasAnExample(t *testing.T) {
+	for commands := rootCommand().Commands(); len(commands) > 0; commands = commands[1:] {
+		cmd := commands[0]
+		commands = append(commands, cmd.Commands()...)
+		if !cmd.HasSubCommands() && !strings.Contains(cmd.Example, cmd.CommandPath()) {
+			t.Errorf("the help of %s has no example", cmd.CommandPath())
+		}
+	}
+}
+
+func TestEveryFlagOfServeIsDocumented(t *testing.T) {
+	page, err := os.ReadFile("../../docs/configuration.md")
+	testutil.Must(t, err)
+	serveCommand().Flags().VisitAll(func(flag *pflag.Flag) {
+		if !strings.Contains(string(page), "\n| `--"+flag.Name) {
+			t.Errorf("docs/configuration.md has no row for --%s", flag.Name)
+		}
+	})
+}
