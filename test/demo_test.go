@@ -25,7 +25,8 @@ type demoRun struct {
 }
 
 func startDemo(t *testing.T, flags ...string) *demoRun {
-	d := &demoRun{Cmd: exec.CommandContext(patience(t), binary(t), append([]string{"demo"}, flags...)...), dir: t.TempDir()}
+	path := binary(t)
+	d := &demoRun{Cmd: exec.CommandContext(patience(t), path, append([]string{"demo"}, flags...)...), dir: t.TempDir()}
 	d.Env, d.Stderr = append(launch.Environment(), "TMPDIR="+d.dir), &d.stderr
 	stdout, err := d.StdoutPipe()
 	testutil.Must(t, err)

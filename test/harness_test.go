@@ -175,7 +175,9 @@ func query[T any](f *federation, node *launch.Node, args ...string) (result T, e
 // spillway runs the binary to its end and returns its standard output.
 func spillway(t testing.TB, args ...string) (string, error) {
 	var stdout, stderr bytes.Buffer
-	cmd := exec.CommandContext(patience(t), binary(t), args...)
+	// The wait for the build must not use up the patience.
+	path := binary(t)
+	cmd := exec.CommandContext(patience(t), path, args...)
 	cmd.Env, cmd.Stdout, cmd.Stderr = launch.Environment(), &stdout, &stderr
 	if err := cmd.Run(); err != nil {
 		return stdout.String(), fmt.Errorf("spillway %s: %w\n%s%s", strings.Join(args, " "), err, &stdout, &stderr)
