@@ -34,6 +34,9 @@ func (d dialect) fits() bool {
 
 // detectDialect finds the delimiter and the header.
 func detectDialect(sample []line, options *Options) (dialect, error) {
+	if isEmpty(sample) {
+		return dialect{}, errors.New("the file is empty, so it has no header")
+	}
 	candidates, sample, err := candidateDelimiters(sample, options.Delimiter)
 	if err != nil {
 		return dialect{}, err
@@ -136,17 +139,17 @@ func findHeader(records []fields, options *Options) int {
 // isFamilyLine reports whether records start with cbt's two header lines: families, then qualifiers.
 func isFamilyLine(records []fields) bool {
 	return len(records) >= 2 && !slices.ContainsFunc(records[:2], func(record fields) bool {
-		return record.width() < 2 || record.values[0] != "" || record.values[1] == ""
+		return record.width() < 2 || record.values[0] != ""
 	})
 }
 
 // isQualified reports whether every name but the key's has the form family:qualifier.
 func isQualified(header fields) bool {
-	bare := 0
-	for _, name := range header.values {
-		if _, _, qualified := cutFamily(name); !qualified && name != "" {
-			bare++
-		}
-	}
-	return header.width() > 1 && bare <= 1
+	key := slices.IndexFunc(header.values, isBare)
+	return header.width() > 1 && !slices.ContainsFunc(header.values[key+1:], isBare)
+}
+
+func isBare(name string) bool {
+	_, _, qualified := cutFamily(name)
+	return !qualified && name != ""
 }

@@ -3,6 +3,7 @@ package rowfile
 import (
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -27,14 +28,13 @@ func fieldNamed(name string) int {
 	return slices.Index(fieldNames[:], strings.ToLower(strings.TrimSpace(name)))
 }
 
+// isCellHeader goes by the two names that no ordinary table has together, so that a file that lacks
+// another is told so.
 func isCellHeader(header fields) bool {
-	var has [fieldCount]bool
-	for _, name := range header.values {
-		if field := fieldNamed(name); field >= 0 {
-			has[field] = true
-		}
+	has := func(field int) bool {
+		return slices.ContainsFunc(header.values, func(name string) bool { return fieldNamed(name) == field })
 	}
-	return has[rowField] && has[familyField] && has[qualifierField] && has[valueField]
+	return has(familyField) && has(qualifierField)
 }
 
 // cellLayout has one cell in each record. It is what export writes.
@@ -61,6 +61,11 @@ func newCellLayout(header fields, options *Options) (*cellLayout, error) {
 			return nil, errorAt(header.line, "column %q appears twice", name)
 		default:
 			l.at[field] = i
+		}
+	}
+	for _, field := range []int{rowField, valueField} {
+		if l.at[field] < 0 {
+			return nil, errorAt(header.line, "a file of cells needs a column named %s; for a file of rows, name the row key with --key", fieldNames[field])
 		}
 	}
 	return l, nil
@@ -94,6 +99,9 @@ func (l *cellLayout) appendCells(cells []Cell, values []string) ([]Cell, error) 
 	return append(cells, c), nil
 }
 
+// maxListed bounds the column names in a message.
+const maxListed = 12
+
 // rowLayout has one row in each record, and a column for each of the table's.
 type rowLayout struct {
 	key int
@@ -106,15 +114,9 @@ type rowLayout struct {
 func newRowLayout(header fields, options *Options) (*rowLayout, error) {
 	names := header.values[:header.width()]
 	l := &rowLayout{columns: make([]column, len(names)), valueTimestamps: options.ValueTimestamps}
-	if options.Key != "" {
-		if l.key = matchName(names, strings.TrimSpace(options.Key)); l.key < 0 {
-			return nil, errorAt(header.line, "--key %q does not name exactly one of the columns %.40q", options.Key, names[:min(len(names), 20)])
-		}
-	} else if _, _, qualified := cutFamily(names[0]); qualified && options.Family == "" {
-		return nil, errorAt(header.line, "the first column, %.40q, does not look like the row key; name that with --key", names[0])
-	}
-	if l.key > 0 && names[0] == "" {
-		return nil, errorAt(header.line, "the first column has no name, so it can only be the row key; leave --key out")
+	var err error
+	if l.key, err = findKey(names, options); err != nil {
+		return nil, &LineError{header.line, err}
 	}
 	// With no name over the keys, this is cbt's layout, whose names are exact.
 	capitalized := names[l.key] != "" && options.HeaderCase == ""
@@ -122,7 +124,6 @@ func newRowLayout(header fields, options *Options) (*rowLayout, error) {
 		if i == l.key || name == "" {
 			continue
 		}
-		var err error
 		if l.columns[i], err = options.columnNamed(name); err != nil {
 			return nil, errorAt(header.line, "%w; if this line is not the header, use --header-line", err)
 		}
@@ -134,6 +135,32 @@ func newRowLayout(header fields, options *Options) (*rowLayout, error) {
 			l.columns[at].qualifier, strings.ToLower(l.columns[at].qualifier))
 	}
 	return l, l.review(header.line, options)
+}
+
+var keyNamePattern = regexp.MustCompile(`(?i)^(id|key|row([ _-]?(key|id))?)$`)
+
+// findKey returns the field that holds row keys: the one named, the only one without a family, or the
+// first.
+func findKey(names []string, options *Options) (int, error) {
+	key := 0
+	switch _, _, qualified := cutFamily(names[0]); {
+	case options.Key != "":
+		if key = matchName(names, strings.TrimSpace(options.Key)); key < 0 {
+			return 0, fmt.Errorf("--key %q does not name exactly one of the columns %.40q", options.Key, names[:min(len(names), maxListed)])
+		}
+		if names[0] == "" && key > 0 {
+			return 0, errors.New("the first column has no name, so it can only be the row key; leave --key out")
+		}
+	case qualified && options.Family == "":
+		if key = slices.IndexFunc(names, isBare); key < 0 || slices.ContainsFunc(names[key+1:], isBare) {
+			return 0, fmt.Errorf("the first column, %.40q, does not look like the row key; name that with --key", names[0])
+		}
+	case names[0] != "" && !keyNamePattern.MatchString(names[0]):
+		if other := slices.IndexFunc(names, keyNamePattern.MatchString); other > 0 {
+			return 0, fmt.Errorf("either %.40q or %q could be the row key; choose with --key", names[0], names[other])
+		}
+	}
+	return key, nil
 }
 
 // newCBTLayout reads a line of families above a line of qualifiers. A blank family repeats the last.
@@ -160,7 +187,6 @@ func newCBTLayout(families, qualifiers fields, options *Options) (*rowLayout, er
 
 // review refuses a header that would lose values, and says how the others were understood.
 func (l *rowLayout) review(line int, options *Options) error {
-	const maxListed = 12
 	var listed []string
 	seen := make(map[column]bool, len(l.columns))
 	for _, c := range l.columns {

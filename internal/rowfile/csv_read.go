@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -68,15 +69,18 @@ func (r *csvReader) skipHeader(sample []line) error {
 	return nil
 }
 
+var quotedPattern = regexp.MustCompile(`"[^"]*("|$)`)
+
 // checkSpaces refuses to guess about records typed as "a, b, c": the spaces may or may not be data.
 func checkSpaces(records []fields, sample []line, delimiter string) error {
 	spaced := false
 	for _, record := range records {
-		for _, piece := range strings.Split(sample[record.line-1].text, delimiter)[1:] {
-			if piece != "" && piece[0] != ' ' {
+		// Quotes say where their field starts, so a quoted field needs no space to fit the pattern.
+		for _, piece := range strings.Split(quotedPattern.ReplaceAllString(sample[record.line-1].text, `"`), delimiter)[1:] {
+			if piece != "" && piece[0] != ' ' && piece[0] != '"' {
 				return nil
 			}
-			spaced = spaced || !isBlank(piece)
+			spaced = spaced || (!isBlank(piece) && piece[0] == ' ')
 		}
 	}
 	if !spaced {

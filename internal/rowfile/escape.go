@@ -16,6 +16,11 @@ const formulaStarts = "=+-@＝＋－＠"
 
 func (c *Cell) parts() [4]*string { return [...]*string{&c.Row, &c.Family, &c.Qualifier, &c.Value} }
 
+// isPrintable includes the joiners, which emoji and several scripts are written with.
+func isPrintable(r rune) bool {
+	return r != utf8.RuneError && (unicode.IsGraphic(r) || unicode.Is(unicode.Join_Control, r))
+}
+
 // nextUnsafe finds the first character from an offset on that a terminal, a spreadsheet or a text
 // editor would act on or change. If there is none, at is the text's length.
 func nextUnsafe(text string, from int) (at, size int) {
@@ -26,7 +31,7 @@ func nextUnsafe(text string, from int) (at, size int) {
 		}
 		switch {
 		case r >= 'A' && r <= 'z' || r >= '0' && r <= '9':
-		case r == utf8.RuneError || !unicode.IsGraphic(r):
+		case !isPrintable(r):
 			return at, size
 		case unicode.IsSpace(r) && (at == 0 || at+size == len(text)):
 			return at, size

@@ -46,6 +46,7 @@ var peopleFiles = map[string]string{
 	"cbt":  ",f,\n,name,note\n007,\"Zoë, \"\"Z\"\"\",\"two\nlines\"\n008, C:\\new 5\" ,\n009,,1.50\n",
 	"cells": "row,family,qualifier,value\n007,f,name,\"Zoë, \"\"Z\"\"\"\n007,f,note,\"two\nlines\"\n" +
 		"008,f,name, C:\\new 5\" \n009,f,note,1.50\n",
+	"key last": "f:name,f:note,id\n\"Zoë, \"\"Z\"\"\",\"two\nlines\",007\n C:\\new 5\" ,,008\n,1.50,009\n",
 	"json rows": `{"row":"007","f:name":"Zoë, \"Z\"","f:note":"two\nlines"}` + "\n" +
 		`{"f:name":" C:\\new 5\" ","f:note":null,"row":"008"}` + "\n" + `{"row":"009","f:note":1.50}` + "\n",
 }
@@ -143,7 +144,9 @@ func TestOptionsSettleWhatIsAmbiguous(t *testing.T) {
 		{"id, f:a, f:b\n1, x, \"y, z\"\n", 2, "--spaces", Options{Spaces: TrimSpaces}, `1 f:a "x", 1 f:b "y, z"`},
 		{"id, f:a\n1, x\n", 2, "--spaces", Options{Spaces: KeepSpaces}, `1 f:a " x"`},
 		{"Staff,March\nid,f:a\n1,x\n", 1, "--header-line", Options{HeaderLine: 2}, `1 f:a "x"`},
-		{"f:a,id\nx,1\n", 1, "--key", Options{Key: "ID"}, `1 f:a "x"`},
+		{"f:a,f:b\nx,1\n", 1, "--key", Options{Key: "F:B"}, `1 f:a "x"`},
+		{"a,id\nx,1\n", 1, "--key", Options{Key: "id", Family: "f"}, `1 f:a "x"`},
+		{"id, f:a, f:b\n1,\"x,y\", z\n", 2, "--spaces", Options{Spaces: TrimSpaces}, `1 f:a "x,y", 1 f:b "z"`},
 		{`{"id":1e3,"f:a":{"b": [true]}}`, 1, "--key", Options{Key: "id"}, `1e3 f:a "{\"b\": [true]}"`},
 	} {
 		_, err := readAll(strings.NewReader(test.file), Options{})
@@ -180,6 +183,7 @@ func TestFaultsNameTheirLine(t *testing.T) {
 		cells + "r,f,q,-1,v,\n":                       "line 2: timestamp \"-1\" is neither",
 		cells + "r,f,q,0,a,b\n":                       "line 2: column escaped holds \"b\"",
 		cells + `r,f,q,0,\x4,yes`:                     "line 2: the record is marked as escaped",
+		"family,qualifier,value\n":                    "line 1: a file of cells needs a column named row",
 		"row,family,qualifier,value,ttl\n":            "line 1: column \"ttl\" is none of",
 		object + `"value":"\ud800"}`:                  "line 1: \"value\" holds something that is not Unicode",
 		object + `"value":"a","value":"b"}`:           "line 1: the object has two values",
@@ -202,8 +206,10 @@ func TestTimestamps(t *testing.T) {
 	if err != nil || !slices.Equal(got, want) {
 		t.Errorf("got %#v, %v", got, err)
 	}
-	if micros, err := ParseTimestamp("1970-01-01 01:00:01.5+01:00"); err != nil || micros != 1_500_000 {
-		t.Errorf("got %d, %v", micros, err)
+	for _, text := range []string{"1970-01-01 01:00:01.5+01:00", " 1500000", "1500000.0"} {
+		if micros, err := ParseTimestamp(text); err != nil || micros != 1_500_000 {
+			t.Errorf("%s: got %d, %v", text, micros, err)
+		}
 	}
 }
 

@@ -138,6 +138,9 @@ func NewReader(file io.Reader, options Options) (*Reader, error) {
 		return nil, err
 	}
 	if cmp.Or(options.Format, sniffFormat(sample)) == JSONL {
+		if isEmpty(sample) {
+			options.note("the file is empty")
+		}
 		return &Reader{read: newJSONReader(text, &options).read}, nil
 	}
 	csv, err := newCSVReader(text, sample, &options)
@@ -215,6 +218,10 @@ func ParseTimestamp(text string) (int64, error) {
 	}
 	if micros, err := strconv.ParseInt(text, 10, 64); err == nil && micros >= 0 {
 		return micros, nil
+	}
+	// Tools that hold the column as floating point write it so, and are exact up to 53 bits.
+	if micros, err := strconv.ParseUint(strings.TrimSuffix(text, ".0"), 10, 53); err == nil {
+		return int64(micros), nil
 	}
 	if moment, err := time.Parse(time.RFC3339, strings.Replace(text, " ", "T", 1)); err == nil && moment.Unix() >= 0 && moment.Nanosecond()%1000 == 0 {
 		return moment.UnixMicro(), nil

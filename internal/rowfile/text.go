@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -111,6 +112,11 @@ type line struct {
 	text   string
 	// bareCR says that it ended with a carriage return alone.
 	bareCR bool
+}
+
+// isEmpty reports whether a sample is the whole of a file that has only blank lines.
+func isEmpty(sample []line) bool {
+	return len(sample) < sampleLines && !slices.ContainsFunc(sample, func(l line) bool { return !isBlank(l.text) })
 }
 
 // textFile reads a file as lines of UTF-8, whatever its encoding and line endings.

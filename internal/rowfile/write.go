@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
-	"unicode"
 	"unicode/utf16"
 	"unicode/utf8"
 )
@@ -71,7 +70,7 @@ func appendMember(dst []byte, field int, text string) []byte {
 		switch {
 		case r == '"':
 			dst = append(dst, `\"`...)
-		case r != '\\' && r != utf8.RuneError && unicode.IsGraphic(r):
+		case r != '\\' && isPrintable(r):
 			dst = utf8.AppendRune(dst, r)
 		case strings.ContainsRune(shortBytes, r):
 			dst = append(dst, '\\', shortNames[strings.IndexRune(shortBytes, r)])

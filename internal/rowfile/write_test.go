@@ -35,7 +35,7 @@ func roundTrip(t *testing.T, cells []Cell) {
 		if got, err := readAll(bytes.NewReader(file), Options{}); err != nil || !slices.Equal(got, cells) {
 			t.Fatalf("%q read back as %#v, %v", file, got, err)
 		}
-		if !utf8.Valid(file) || bytes.ContainsFunc(file, func(r rune) bool { return r != '\n' && !unicode.IsGraphic(r) }) {
+		if !utf8.Valid(file) || bytes.ContainsFunc(file, func(r rune) bool { return r != '\n' && !unicode.In(r, unicode.Join_Control) && !unicode.IsGraphic(r) }) {
 			t.Fatalf("%q has control characters", file)
 		}
 		if format == CSV {
@@ -65,7 +65,7 @@ func TestRoundTrip(t *testing.T) {
 	random := testutil.Rand(t)
 	pieces := []string{
 		"", "a", "row", "value", "yes", " ", ", ", ",", ";", "|", "\t", "\n", "\r", "\r\n", `"`, `\`, `\x41`, "=", "+", "-", "@", "＝",
-		"\x00", "\x1a", "\x1b[2J", "\x7f", "\u009b", "\u00a0", "\u202e", "\ufeff", "\ufffd", "\xff", "\xc3", "é", "😀", "\U000e0001", "{",
+		"\x00", "\x1a", "\x1b[2J", "\x7f", "\u009b", "\u00a0", "\u202e", "\ufeff", "\ufffd", "\xff", "\xc3", "é", "😀", "\u200d", "\U000e0001", "{",
 	}
 	text := func() (text string) {
 		for range random.IntN(4) {

@@ -52,7 +52,7 @@ type ImportError struct {
 	Outcome string
 }
 
-func (e *ImportError) Error() string { return e.Cause.Error() + "\n" + e.Outcome }
+func (e *ImportError) Error() string { return e.Cause.Error() + ". " + e.Outcome }
 func (e *ImportError) Unwrap() error { return e.Cause }
 
 type importer struct {
