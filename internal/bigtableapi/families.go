@@ -171,7 +171,7 @@ func parseValueType(family string, spec *adminpb.Type) ([]byte, error) {
 }
 
 func describeFamily(family metadata.Family) (*adminpb.ColumnFamily, error) {
-	described := &adminpb.ColumnFamily{GcRule: &adminpb.GcRule{}}
+	described := &adminpb.ColumnFamily{}
 	if family.GC != nil {
 		described.GcRule = describeGCRule(*family.GC)
 	}
