@@ -33,5 +33,7 @@ issues:
   max-issues-per-linter: 0
   max-same-issues: 0
 run:
+  build-tags:
+    - clients
   timeout: 20m
   allow-serial-runners: true

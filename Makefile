@@ -6,7 +6,7 @@ BUF := $(TOOLS)/buf-v1.75.0
 PROTOC_GEN_GO := $(TOOLS)/protoc-gen-go-v1.36.12
 PROTOC_GEN_GO_GRPC := $(TOOLS)/protoc-gen-go-grpc-v1.6.2
 
-.PHONY: bench-failover build demo test test-long lint generate
+.PHONY: bench-failover build demo test test-clients test-long lint generate
 
 build:
 	go build -o bin/spillway ./cmd/spillway
@@ -16,6 +16,14 @@ demo: build
 
 test:
 	go test -timeout 10m ./...
+
+# Google's Node.js client, and cbt where it is installed, against a real federation. Needs Node.js 20 and npm.
+test-clients: test/clients/node_modules
+	go test -timeout 10m -count 1 -v -tags clients -run '^TestClient(Node|CBT)$$' ./test
+
+test/clients/node_modules: test/clients/package-lock.json
+	cd test/clients && npm ci --no-audit --no-fund
+	touch $@
 
 # The tests behind the long tag take minutes each. Their names start with TestLong.
 test-long:
