@@ -1,10 +1,12 @@
 package bigtableapi_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -161,9 +163,6 @@ func testOtherRPCs(t *testing.T, tb *table) {
 	expectCode(t, errOf(tb.data.PrepareQuery(ctx, &pb.PrepareQueryRequest{})), codes.Unimplemented, "")
 	expectCode(t, errOf(tb.admin.TableIAM(tb.id).Policy(ctx)), codes.Unimplemented, "")
 	expectCode(t, errOf(tb.client.OpenAuthorizedView(tb.id, "v").ReadRow(ctx, "r")), codes.Unimplemented, "authorized views")
-	if health, err := grpc_health_v1.NewHealthClient(tb.conn).Check(ctx, &grpc_health_v1.HealthCheckRequest{}); health.GetStatus() != grpc_health_v1.HealthCheckResponse_SERVING {
-		t.Errorf("health is %v, %v", health, err)
-	}
 	reflection, err := grpc_reflection_v1.NewServerReflectionClient(tb.conn).ServerReflectionInfo(ctx)
 	testutil.Must(t, err)
 	testutil.Must(t, reflection.Send(&grpc_reflection_v1.ServerReflectionRequest{MessageRequest: &grpc_reflection_v1.ServerReflectionRequest_ListServices{}}))
@@ -242,6 +241,32 @@ func testConsistency(t *testing.T, federation *nodetest.Federation, tb *table) {
 	}
 	request.Name = tb.newTable(t).name
 	expectCode(t, errOf(tb.tables.CheckConsistency(ctx, request)), codes.InvalidArgument, "not generated for table")
+}
+
+func TestHealthFollowsTheNode(t *testing.T) {
+	federation, e := startNode(t)
+	health := grpc_health_v1.NewHealthClient(e.conn)
+	expectCode(t, errOf(health.Check(t.Context(), &grpc_health_v1.HealthCheckRequest{Service: "absent"})), codes.NotFound, "absent")
+	if check, err := health.Check(t.Context(), &grpc_health_v1.HealthCheckRequest{}); check.GetStatus() != grpc_health_v1.HealthCheckResponse_SERVING {
+		t.Errorf("health is %v, %v", check, err)
+	}
+	var stopping sync.WaitGroup
+	defer stopping.Wait()
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	watch, err := health.Watch(ctx, &grpc_health_v1.HealthCheckRequest{Service: "google.bigtable.v2.Bigtable"})
+	testutil.Must(t, err)
+	if first, err := watch.Recv(); first.GetStatus() != grpc_health_v1.HealthCheckResponse_SERVING {
+		t.Fatalf("health is %v, %v", first, err)
+	}
+	stopping.Go(func() {
+		if err := federation.Nodes[0].Close(); err != nil {
+			t.Error(err)
+		}
+	})
+	if second, err := watch.Recv(); second.GetStatus() != grpc_health_v1.HealthCheckResponse_NOT_SERVING {
+		t.Errorf("while the node stops, health is %v, %v", second, err)
+	}
 }
 
 func TestAppProfiles(t *testing.T) {

@@ -14,7 +14,6 @@ import (
 	"cloud.google.com/go/longrunning/autogen/longrunningpb"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/health"
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/reflection"
@@ -65,24 +64,20 @@ type Config struct {
 	Index  Index
 	Router Router
 	Reader Reader
-	Logger *slog.Logger
+	// Unready returns why the node cannot serve requests, or nil.
+	Unready func() error
+	Logger  *slog.Logger
 }
 
-// Register adds the Bigtable services to server, with gRPC's health and reflection services. The
-// health service that it returns starts out as serving.
-func Register(server *grpc.Server, config Config) *health.Server {
-	if config.Logger == nil {
-		config.Logger = slog.Default()
-	}
+// Register adds the Bigtable services to server, with gRPC's health and reflection services.
+func Register(server *grpc.Server, config Config) {
 	shared := &backend{config}
 	bigtablepb.RegisterBigtableServer(server, &dataServer{backend: shared})
 	adminpb.RegisterBigtableTableAdminServer(server, &tableAdmin{backend: shared, schemaTurn: make(chan struct{}, 1)})
 	adminpb.RegisterBigtableInstanceAdminServer(server, &instanceAdmin{backend: shared})
 	longrunningpb.RegisterOperationsServer(server, &operationsServer{backend: shared})
-	checker := health.NewServer()
-	grpc_health_v1.RegisterHealthServer(server, checker)
+	grpc_health_v1.RegisterHealthServer(server, &healthServer{server: server, unready: config.Unready})
 	reflection.Register(server)
-	return checker
 }
 
 const (

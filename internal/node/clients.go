@@ -27,7 +27,7 @@ func (n *Node) clientServer(peers *grpc.Server) *grpc.Server {
 	wire.RegisterScansServer(server, scans)
 	wire.RegisterScansServer(peers, scans)
 	bigtableapi.Register(server, bigtableapi.Config{
-		Index: n.index, Router: placingRouter{n.router, n.balancer}, Reader: scans, Logger: n.logger,
+		Index: n.index, Router: placingRouter{n.router, n.balancer}, Reader: scans, Unready: n.unready, Logger: n.logger,
 	})
 	operator := &admin.Admin{
 		Network: n.network, Index: n.index, Router: n.router, Host: n.host, Segments: n.segments,
