@@ -119,6 +119,9 @@ func (n *Node) startReplicas() error {
 	}
 	n.onClose(func() error { n.replicas.handOver(); return nil })
 	n.spawn(func(ctx context.Context) error {
+		if err := n.replicas.awaitIndex(ctx); err != nil {
+			return err
+		}
 		if err := n.proveStore(ctx); err != nil {
 			return err
 		}

@@ -9,7 +9,6 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/spillway-db/spillway/internal/notify"
 	"github.com/spillway-db/spillway/internal/segstore"
 	"github.com/spillway-db/spillway/internal/wire"
 	"github.com/spillway-db/spillway/metadata"
@@ -55,11 +54,6 @@ func (w witness) CheckProof(ctx context.Context, request *wire.CheckProofRequest
 // the federation's id too, and segments built there would be lost to the others. A node that finds no
 // one to ask goes ahead, and those that start later ask it.
 func (n *Node) proveStore(ctx context.Context) error {
-	for changed := n.index.Changed(); n.index.State().Revision == 0; changed = n.index.Changed() {
-		if err := notify.Wait(ctx, changed, time.Minute); err != nil {
-			return err
-		}
-	}
 	state := n.index.State()
 	candidates := []metadata.NodeID{state.Index.Leader}
 	for other := range state.Nodes {

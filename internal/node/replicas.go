@@ -110,7 +110,17 @@ func (r *replicas) Close() error {
 	return err
 }
 
-// follow opens and deletes replicas as the index changes, until ctx ends.
+// awaitIndex returns once the node has a copy of the index.
+func (r *replicas) awaitIndex(ctx context.Context) error {
+	for changed := r.node.index.Changed(); r.node.index.State().Revision == 0; changed = r.node.index.Changed() {
+		if err := r.await(ctx, changed); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// follow opens and deletes replicas as the index changes, until ctx ends. It comes after awaitIndex.
 func (r *replicas) follow(ctx context.Context) error {
 	stored, err := r.node.dir.groups()
 	if err != nil {
@@ -118,23 +128,11 @@ func (r *replicas) follow(ctx context.Context) error {
 	}
 	for {
 		changed := r.node.index.Changed()
-		if state := r.node.index.State(); state.Revision > 0 {
-			if stored, err = r.align(ctx, state, stored); err != nil {
-				return err
-			}
-		}
-		var again <-chan time.Time
-		if waiting, err := r.revive(); err != nil {
+		if stored, err = r.align(ctx, r.node.index.State(), stored); err != nil {
 			return err
-		} else if waiting {
-			again = time.After(reopenPause)
 		}
-		select {
-		case <-changed:
-		case <-r.starved:
-		case <-again:
-		case <-ctx.Done():
-			return nil
+		if err := r.await(ctx, changed); err != nil {
+			return err
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"context"
 	"time"
 
 	"github.com/spillway-db/spillway/internal/headroom"
@@ -48,6 +49,26 @@ func (r *replicas) suspend(id metadata.ServiceID, bootstrap bool, cause error) {
 	s.bootstrap, s.open = bootstrap, false
 	r.suspended[id] = s
 	r.node.disks.changed.Send()
+}
+
+// await waits for the index to change. It revives replicas meanwhile, since the index may need one.
+func (r *replicas) await(ctx context.Context, changed <-chan struct{}) error {
+	for {
+		var again <-chan time.Time
+		if waiting, err := r.revive(); err != nil {
+			return err
+		} else if waiting {
+			again = time.After(reopenPause)
+		}
+		select {
+		case <-changed:
+			return nil
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-r.starved:
+		case <-again:
+		}
+	}
 }
 
 // revive closes the replicas that have run out of space, and reopens those whose turn it is. It
