@@ -101,15 +101,17 @@ func TestLongDeadNodeIsRetiredAndTakesLoadWhenItReturns(t *testing.T) {
 	f := startThree(t, "--replace-after", "5s")
 	through, dead := f.Nodes[0], f.Nodes[2]
 	tr, op := f.newTraffic(), f.operate(through)
-	readHot(tr, through, everywhere)
-	tr.writes(through, 8<<10, 50*time.Millisecond)
 	f.kill(dead)
+	// A log keeps about one journal's worth behind its snapshot, and each of the three gets six.
+	tr.writes(through, 32<<10, 0)
+	tr.awaitRows(3 * 6 * 32)
+	tr.stop()
+	readHot(tr, through, everywhere)
+	tr.writes(through, 100, 50*time.Millisecond)
 	op.await(func(status admin.Status) error {
 		spread := described(status, f.Nodes[0]).Partitions > 2 && described(status, f.Nodes[1]).Partitions > 2
 		return expect(len(status.Groups) == 3 && spread, "the groups are %+v and the nodes %+v", status.Groups, status.Nodes)
 	})
-	// A log keeps about one journal's worth behind its snapshot, so these leave the dead node's behind.
-	tr.awaitRows(max(1500-tr.rows(), 1))
 
 	dead.Args = append(dead.Args, "--log-level", "debug")
 	f.start(dead)
@@ -117,7 +119,7 @@ func TestLongDeadNodeIsRetiredAndTakesLoadWhenItReturns(t *testing.T) {
 	log, err := os.ReadFile(dead.Log)
 	testutil.Must(t, err)
 	if !bytes.Contains(log, []byte("Installed remote snapshot")) {
-		t.Error("the node caught up without a snapshot")
+		t.Fatal("the node caught up without a snapshot")
 	}
 	op.await(func(status admin.Status) error { return hasShare(status, dead, f.Nodes...) })
 	f.kill(f.Nodes[1])
