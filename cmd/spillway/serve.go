@@ -32,6 +32,7 @@ Every flag is also a variable: SPILLWAY_JOURNAL_SIZE stands in for --journal-siz
 		Args: exactArgs(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			config.Logger = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: level}))
+			config.Version = version()
 			return serve(cmd.Context(), config)
 		},
 	}

@@ -19,6 +19,9 @@ var actions = []metadata.Action{
 	metadata.Build, metadata.Merge, metadata.Split, metadata.TailSplit, metadata.ScatterSplit, metadata.Join, metadata.Move,
 }
 
+// Actions returns those that the planner chooses among.
+func Actions() []metadata.Action { return slices.Clone(actions) }
+
 // Status is a federation at a glance.
 type Status struct {
 	Nodes []Node `json:"nodes"`
@@ -111,6 +114,11 @@ func (a *Admin) Status(ctx context.Context) Status {
 		s.scores, s.scoresErr = a.Balancer.Scores(ctx)
 	}
 	return s.status()
+}
+
+// Glance is Status without loads, from what this node knows already. It asks no other.
+func (a *Admin) Glance() Status {
+	return survey{state: a.Index.State(), stale: !a.Index.Linked(), liveness: a.Liveness, shortages: a.Shortages()}.status()
 }
 
 // survey is all that a Status is made from.

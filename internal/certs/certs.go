@@ -106,6 +106,9 @@ func (n *Node) WarnOfExpiry(ctx context.Context, logger *slog.Logger) {
 	}
 }
 
+// Expiry returns when the node's certificate runs out.
+func (n *Node) Expiry() time.Time { return n.files.Get().own.Leaf.NotAfter }
+
 // Names reports whether the node's certificate is valid for host.
 func (n *Node) Names(host string) bool { return n.files.Get().own.Leaf.VerifyHostname(host) == nil }
 

@@ -127,6 +127,17 @@ func (h *Host) Managers() map[metadata.ServiceID]*overflow.Manager {
 	return managers
 }
 
+// Journals returns the journals of the data services that this node leads, as they stand.
+func (h *Host) Journals() map[metadata.ServiceID]*journal.State {
+	h.mu.RLock()
+	defer h.mu.RUnlock()
+	journals := make(map[metadata.ServiceID]*journal.State, len(h.leading))
+	for id, s := range h.leading {
+		journals[id] = s.journal.State()
+	}
+	return journals
+}
+
 // Await implements wire.DataServer.
 func (h *Host) Await(ctx context.Context, request *wire.AwaitRequest) (*wire.AwaitResponse, error) {
 	return &wire.AwaitResponse{}, h.config.Index.Await(ctx, metadata.Revision(request.GetRevision()))

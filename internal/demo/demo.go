@@ -259,8 +259,9 @@ In another terminal:
   %[3]s tasks --follow
   %[3]s explain %[4]s
 
+Its console is at http://%[6]s.
 Bigtable clients reach it with BIGTABLE_EMULATOR_HOST=%[2]s, project and instance %[5]q.
-Press Ctrl-C to stop it and delete its files.`, d.federation.Dir, node.Listen, d.federation.Binary, tableID, namespace))
+Press Ctrl-C to stop it and delete its files.`, d.federation.Dir, node.Listen, d.federation.Binary, tableID, namespace, node.HTTP))
 }
 
 // withLogs adds to err what the nodes last said, since their files are about to go.

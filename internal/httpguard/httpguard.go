@@ -32,6 +32,16 @@ func (m *Mux) Open(pattern string, handler http.Handler) { m.routes.Handle(patte
 // Require adds a route for tokens that have scope and are not limited to tables. A route that changes
 // anything must not accept GET, which any site can link to.
 func (m *Mux) Require(scope auth.Scope, pattern string, handler http.Handler) {
+	m.require(scope, false, pattern, handler)
+}
+
+// RequireByTable is Require for a route that also admits tokens limited to tables. The handler must
+// show nothing of a table until it has asked auth.Sees.
+func (m *Mux) RequireByTable(scope auth.Scope, pattern string, handler http.Handler) {
+	m.require(scope, true, pattern, handler)
+}
+
+func (m *Mux) require(scope auth.Scope, admitLimited bool, pattern string, handler http.Handler) {
 	if m.tokens == nil {
 		m.Open(pattern, handler)
 		return
@@ -42,7 +52,9 @@ func (m *Mux) Require(scope auth.Scope, pattern string, handler http.Handler) {
 			// This makes a browser ask for the token, and send it with the page's later requests.
 			w.Header().Set("WWW-Authenticate", `Basic realm="Spillway: give a token as the password"`)
 			http.Error(w, "give a token, as a bearer token or as the password", http.StatusUnauthorized)
-		case !grant.Has(scope) || grant.Limited():
+		case !grant.Has(scope) && admitLimited:
+			http.Error(w, fmt.Sprintf("this needs a token with scope %s", scope), http.StatusForbidden)
+		case !grant.Has(scope) || (grant.Limited() && !admitLimited):
 			http.Error(w, fmt.Sprintf("this needs a token with scope %s for all tables", scope), http.StatusForbidden)
 		default:
 			handler.ServeHTTP(w, r.WithContext(auth.NewContext(r.Context(), grant)))

@@ -63,7 +63,7 @@ func (n *Node) assemble() error {
 	joiners := grpc.NewServer(append(peer.ServerOptions(), grpc.WaitForHandlers(true))...)
 	wire.RegisterAdmissionServer(joiners, &admission{node: n})
 
-	n.serveHTTP()
+	n.serveHTTP(peers)
 	n.serveGRPC(peers, n.network.RPCListener(), peerDrainLimit)
 	n.run(n.index.Run)
 	n.run(n.router.Run)

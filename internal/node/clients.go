@@ -8,6 +8,7 @@ import (
 	"github.com/spillway-db/spillway/internal/admin"
 	"github.com/spillway-db/spillway/internal/balancing"
 	"github.com/spillway-db/spillway/internal/bigtableapi"
+	"github.com/spillway-db/spillway/internal/metrics"
 	"github.com/spillway-db/spillway/internal/router"
 	"github.com/spillway-db/spillway/internal/scan"
 	"github.com/spillway-db/spillway/internal/wire"
@@ -22,17 +23,18 @@ type placingRouter struct {
 // clientServer returns the server for the client port, and adds to peers what its services need of
 // other nodes.
 func (n *Node) clientServer(peers *grpc.Server) *grpc.Server {
-	server := grpc.NewServer(append(slices.Concat(n.clientSecurity(), bigtableapi.ServerOptions()), scan.ServerOption(), grpc.WaitForHandlers(true))...)
+	n.requests = metrics.NewRequests()
+	server := grpc.NewServer(append(slices.Concat(n.clientSecurity(), n.requests.ServerOptions(), bigtableapi.ServerOptions()), scan.ServerOption(), grpc.WaitForHandlers(true))...)
 	scans := n.scanService()
 	wire.RegisterScansServer(server, scans)
 	wire.RegisterScansServer(peers, scans)
 	bigtableapi.Register(server, bigtableapi.Config{
 		Index: n.index, Router: placingRouter{n.router, n.balancer}, Reader: scans, Unready: n.unready, Logger: n.logger,
 	})
-	operator := &admin.Admin{
+	n.operator = &admin.Admin{
 		Network: n.network, Index: n.index, Router: n.router, Host: n.host, Segments: n.segments,
 		Balancer: n.balancer, Liveness: n.gossip, Shortages: n.disks.shortages, Overflow: n.config.Overflow,
 	}
-	operator.Register(server, peers)
+	n.operator.Register(server, peers)
 	return server
 }

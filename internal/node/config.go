@@ -60,7 +60,9 @@ type Config struct {
 	ScanGroup string
 	ScanSlots int
 
-	Logger *slog.Logger
+	// Version is that of the binary, for the console and the metrics.
+	Version string
+	Logger  *slog.Logger
 }
 
 // DefaultConfig returns the settings of a node started without flags.

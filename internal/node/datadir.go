@@ -2,6 +2,7 @@ package node
 
 import (
 	"bytes"
+	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/spillway-db/spillway/internal/codec"
 	"github.com/spillway-db/spillway/internal/durable"
+	"github.com/spillway-db/spillway/internal/segstore"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -34,6 +36,8 @@ const (
 	identityHeader = "spillway data directory, format %d\n"
 	identityFormat = 1
 )
+
+const wantWritable = "give --data a directory that this user can write to"
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
@@ -65,23 +69,47 @@ type dataDir struct {
 	lock *flock.Flock
 }
 
-func openDataDir(path string) (*dataDir, error) {
+func openDataDir(ctx context.Context, path string) (*dataDir, error) {
 	path, err := filepath.Abs(path)
 	if err == nil {
 		err = durable.MkdirAll(path)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("create the data directory: %w", err)
+		return nil, fmt.Errorf("create the data directory: %w; %s", err, wantWritable)
+	}
+	if err := checkNotMistaken(ctx, path); err != nil {
+		return nil, err
 	}
 	dir := &dataDir{path: path, lock: flock.New(filepath.Join(path, lockFile))}
 	locked, err := dir.lock.TryLock()
 	if err != nil {
-		return nil, fmt.Errorf("lock the data directory %s: %w", path, err)
+		return nil, fmt.Errorf("lock the data directory %s: %w; %s", path, err, wantWritable)
 	}
 	if !locked {
 		return nil, fmt.Errorf("another spillway process is using %s; stop it, or give this one its own --data", path)
 	}
 	return dir, nil
+}
+
+// checkNotMistaken refuses the directories that people give in place of a node's. Starting afresh in one
+// would look as if the data were gone.
+func checkNotMistaken(ctx context.Context, path string) error {
+	// An error here is met again, and reported, when the directory is locked or loaded.
+	if _, err := os.Stat(filepath.Join(path, identityFile)); !errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	if below, err := fs.Glob(os.DirFS(path), "*/"+identityFile); err == nil && len(below) > 0 {
+		return fmt.Errorf("%s is no node's data directory, but holds one; give --data %s, or a new directory for a new node",
+			path, filepath.Join(path, filepath.Dir(below[0])))
+	}
+	store, err := segstore.Open(ctx, path, segstore.Options{})
+	if err != nil {
+		return err
+	}
+	if _, unmarked := segstore.Owner(ctx, store); unmarked == nil {
+		err = fmt.Errorf("%s is a segment store; name it in --segments, and give --data a directory of this node's own", path)
+	}
+	return errors.Join(err, store.Close())
 }
 
 func (d *dataDir) Close() error { return d.lock.Unlock() }

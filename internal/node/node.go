@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"syscall"
 
+	"github.com/spillway-db/spillway/internal/admin"
 	"github.com/spillway-db/spillway/internal/auth"
 	"github.com/spillway-db/spillway/internal/balancing"
 	"github.com/spillway-db/spillway/internal/certs"
@@ -20,6 +21,7 @@ import (
 	"github.com/spillway-db/spillway/internal/dataservice"
 	"github.com/spillway-db/spillway/internal/gossip"
 	"github.com/spillway-db/spillway/internal/metaindex"
+	"github.com/spillway-db/spillway/internal/metrics"
 	"github.com/spillway-db/spillway/internal/peer"
 	"github.com/spillway-db/spillway/internal/router"
 	"github.com/spillway-db/spillway/internal/scan"
@@ -54,6 +56,8 @@ type Node struct {
 	replicas    *replicas
 	disks       *disks
 	scans       *scan.Runner
+	operator    *admin.Admin
+	requests    *metrics.Requests
 	scanServer  *scanserver.Server
 
 	// proved is closed once the segment store has been checked. Until then the node stores nothing new.
@@ -87,7 +91,7 @@ func (n *Node) start(ctx context.Context) (err error) {
 	if err := n.loadSecurity(); err != nil {
 		return err
 	}
-	if n.dir, err = openDataDir(n.config.Data); err != nil {
+	if n.dir, err = openDataDir(ctx, n.config.Data); err != nil {
 		return err
 	}
 	n.onClose(n.dir.Close)

@@ -36,10 +36,11 @@ func (n *Node) serveGRPC(server *grpc.Server, listener net.Listener, drainLimit 
 	})
 }
 
-func (n *Node) serveHTTP() {
+func (n *Node) serveHTTP(peers grpc.ServiceRegistrar) {
 	routes := httpguard.NewMux(n.tokens, n.answersTo())
 	routes.Open("GET /healthz", n.probe(n.Err))
 	routes.Open("GET /readyz", n.probe(n.unready))
+	n.addViews(routes, peers)
 	server := &http.Server{
 		Handler: routes, ReadHeaderTimeout: httpHeaderLimit, IdleTimeout: time.Minute,
 		ErrorLog: slog.NewLogLogger(n.logger.Handler(), slog.LevelDebug),
