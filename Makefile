@@ -6,13 +6,19 @@ BUF := $(TOOLS)/buf-v1.75.0
 PROTOC_GEN_GO := $(TOOLS)/protoc-gen-go-v1.36.12
 PROTOC_GEN_GO_GRPC := $(TOOLS)/protoc-gen-go-grpc-v1.6.2
 
-.PHONY: bench-failover build demo test test-clients test-long lint generate
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
+PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
+
+.PHONY: bench-failover build demo dist test test-clients test-console test-install test-long lint generate
 
 build:
 	go build -o bin/spillway ./cmd/spillway
 
 demo: build
 	bin/spillway demo
+
+dist:
+	scripts/dist.sh dist $(VERSION) $(PLATFORMS)
 
 test:
 	go test -timeout 10m ./...
@@ -28,6 +34,16 @@ test/clients/node_modules: test/clients/package-lock.json
 # The tests behind the long tag take minutes each. Their names start with TestLong.
 test-long:
 	go test -tags long -timeout 30m -run '^TestLong' ./...
+
+# Needs Node.js and Chromium. It leaves screenshots in bin/screenshots.
+test-console: build test/console/node_modules/.package-lock.json
+	node --test --test-reporter=spec test/console/console.test.js
+
+test/console/node_modules/.package-lock.json: test/console/package-lock.json
+	npm ci --prefix test/console --no-audit --no-fund
+
+test-install:
+	scripts/test-install.sh
 
 # What a writer sees when a node is killed or stopped, and when a partition moves.
 bench-failover:
