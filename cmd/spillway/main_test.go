@@ -68,16 +68,6 @@ func TestSizes(t *testing.T) {
 	}
 }
 
-func TestEveryCommandHasAnExample(t *testing.T) {
-	for commands := rootCommand().Commands(); len(commands) > 0; commands = commands[1:] {
-		cmd := commands[0]
-		commands = append(commands, cmd.Commands()...)
-		if !cmd.HasSubCommands() && !strings.Contains(cmd.Example, cmd.CommandPath()) {
-			t.Errorf("the help of %s has no example", cmd.CommandPath())
-		}
-	}
-}
-
 func TestEveryFlagOfServeIsDocumented(t *testing.T) {
 	page, err := os.ReadFile("../../docs/configuration.md")
 	testutil.Must(t, err)

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 
 	"github.com/spf13/cobra"
 
@@ -23,12 +24,18 @@ func withRemote(cmd *cobra.Command, run func(cmd *cobra.Command, r *remote, args
 	asJSON := cmd.Flags().Bool("json", false, "print JSON")
 	allowEnvironment(cmd.Flags().Lookup("addr"))
 	access := addAccessFlags(cmd.Flags())
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+	dial := func(ctx context.Context) (*admin.Client, error) {
 		credentials, err := access.credentials()
 		if err != nil {
-			return err
+			return nil, err
 		}
-		client, err := credentials.Dial(cmd.Context(), *address)
+		return credentials.Dial(ctx, *address)
+	}
+	if cmd.ValidArgs == nil {
+		cmd.ValidArgsFunction = completeArguments(dial)
+	}
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		client, err := dial(cmd.Context())
 		if err != nil {
 			return err
 		}

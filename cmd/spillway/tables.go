@@ -15,6 +15,8 @@ func tableCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "table",
 		Short: "Create, list, change and delete tables",
+		Example: `  spillway table create users info
+  spillway table list`,
 		// Without these two, a mistyped subcommand would print the help and succeed.
 		Args: exactArgs(),
 		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },

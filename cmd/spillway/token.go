@@ -27,7 +27,7 @@ A node follows its --tokens file without a restart. Copy a changed file to every
 	path := cmd.PersistentFlags().String("tokens", filepath.Join("certs", certs.NodeDir, certs.TokensFile), "the tokens `FILE`; also SPILLWAY_TOKENS")
 	allowEnvironment(cmd.PersistentFlags().Lookup("tokens"))
 	cmd.AddCommand(createTokenCommand(path), listTokensCommand(path), &cobra.Command{
-		Use: "revoke NAME", Short: "Remove a token", Args: exactArgs("NAME"),
+		Use: "revoke NAME", Short: "Remove a token", Example: "  spillway token revoke ingest", Args: exactArgs("NAME"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if err := auth.Revoke(*path, args[0]); err != nil {
 				return err
@@ -41,7 +41,10 @@ A node follows its --tokens file without a restart. Copy a changed file to every
 }
 
 func createTokenCommand(path *string) *cobra.Command {
-	cmd := &cobra.Command{Use: "create NAME", Short: "Add a token and print it, this once", Args: exactArgs("NAME")}
+	cmd := &cobra.Command{
+		Use: "create NAME", Short: "Add a token and print it, this once",
+		Example: "  spillway token create ingest --scope write --tables events,clicks > ingest.token", Args: exactArgs("NAME"),
+	}
 	scopes := cmd.Flags().String("scope", auth.Read.String(), "a `LIST` of read, write and admin")
 	tables := cmd.Flags().StringArray("tables", nil, "limit the token to `TABLE,...`: whole names, or ids that match in every instance")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -67,7 +70,7 @@ func createTokenCommand(path *string) *cobra.Command {
 
 func listTokensCommand(path *string) *cobra.Command {
 	return &cobra.Command{
-		Use: "list", Short: "Show what each token allows", Args: exactArgs(),
+		Use: "list", Short: "Show what each token allows", Example: "  spillway token list", Args: exactArgs(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			tokens, err := auth.Load(*path)
 			if err != nil {
