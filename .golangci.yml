@@ -36,4 +36,6 @@ run:
   build-tags:
     - clients
   timeout: 20m
+  build-tags:
+    - long
   allow-serial-runners: true

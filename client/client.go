@@ -165,7 +165,7 @@ func (c *Client) direct(ctx context.Context, federation string, node *wire.Endpo
 	return l.conn
 }
 
-// anyNode returns a connection to the first node if that is up, or else to another that has been used.
+// anyNode returns a connection to the first node if that is up, or else to another that it has heard of.
 // With none up it returns the first node's, so that the call fails with the reason.
 func (c *Client) anyNode(ctx context.Context, federation string) (*grpc.ClientConn, error) {
 	first, err := c.link(c.address)

@@ -206,7 +206,8 @@ func TestAProgramCanStopAScan(t *testing.T) {
 		t.Errorf("the heartbeat stopped the scan at %+v", scanner.Progress())
 	}
 	scanner = table.Scan(client.Query{})
-	for row := range scanner.Rows(t.Context()) {
+	for row, err := range scanner.Rows(t.Context()) {
+		testutil.Must(t, err)
 		if row.Key == key(20) {
 			break
 		}

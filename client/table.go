@@ -68,7 +68,14 @@ func (t *Table) ask(ctx context.Context, rows partition.Range, reversed bool) (*
 	}
 	ctx, cancel := context.WithTimeout(ctx, locateTimeout)
 	defer cancel()
-	return wire.NewScansClient(conn).Locate(ctx, &wire.LocateRequest{Table: t.name, Rows: scanroute.EncodeSpan(rows), Reversed: reversed})
+	answer, err := wire.NewScansClient(conn).Locate(ctx, &wire.LocateRequest{Table: t.name, Rows: scanroute.EncodeSpan(rows), Reversed: reversed})
+	for _, located := range answer.GetPartitions() {
+		if owner := located.GetOwner(); owner != nil {
+			// A link connects on first use. One that cannot be made only leaves a node fewer to fall back on.
+			_, _ = t.client.link(owner.GetAddress())
+		}
+	}
+	return answer, err
 }
 
 // locate returns the first partition that overlaps rows, or the last if reversed.

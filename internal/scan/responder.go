@@ -197,7 +197,7 @@ func (r *Responder) reserve(size int) error {
 		}
 		select {
 		case <-freed:
-		case <-time.After(r.pulse):
+		case <-time.After(max(r.pulse, time.Millisecond)):
 		case <-ctx.Done():
 			return ctx.Err()
 		}

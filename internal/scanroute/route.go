@@ -104,10 +104,10 @@ func (s *Scan) try(ctx context.Context, within partition.Range, owner Scanner) e
 	if err == nil && !s.advanced {
 		err = status.Error(codes.Internal, "a server ended a scan without saying how far it got")
 	}
-	if err == nil || s.fatal != nil || s.full {
-		return nil
+	if err != nil && s.fatal == nil && !s.full {
+		return s.resume(ctx, server, err)
 	}
-	return s.recover(ctx, server, err)
+	return nil
 }
 
 // dispatch picks a scan server, or else falls back on the owner.
@@ -131,7 +131,8 @@ func (s *Scan) dispatch(within partition.Range, owner Server, leg *Leg) (Server,
 	return servers[chosen], nil
 }
 
-func (s *Scan) recover(ctx context.Context, server Server, err error) error {
+// resume decides what follows a leg that failed, and returns what try should.
+func (s *Scan) resume(ctx context.Context, server Server, err error) error {
 	switch code := status.Code(err); {
 	case ctx.Err() != nil:
 		s.fatal = status.FromContextError(ctx.Err()).Err()
