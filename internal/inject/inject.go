@@ -1,0 +1,108 @@
+// Package inject is the node's end of fault injection. No release links it: the tests in test/faults
+// build a binary whose sources are rewritten to call it.
+//
+// Such a node reports each step that it takes to the test, and waits for its orders. So one test sees
+// the steps of a whole federation in order, and can fail any of them or kill any node at it.
+package inject
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"sync/atomic"
+	"time"
+	"unsafe"
+)
+
+// The variables that an instrumented node needs.
+const (
+	SocketVariable = "INJECT_SOCKET"
+	NodeVariable   = "INJECT_NODE"
+	DiskVariable   = "INJECT_DISK"
+)
+
+// Report says that a node is about to take a step.
+type Report struct{ Node, Step string }
+
+// Orders answer a Report. Skew and Without hold until the node's next step.
+type Orders struct {
+	// Fail makes the step return an error.
+	Fail bool
+	// Skew is added to the wall clock.
+	Skew time.Duration
+	// Without names a safeguard to do without, to show that a test would miss it.
+	Without Safeguard
+}
+
+// Safeguard is something that the invariants rest on.
+type Safeguard string
+
+// The safeguards that can be removed.
+const (
+	Fence           Safeguard = "fence"
+	LogSync         Safeguard = "sync"
+	LeadershipCheck Safeguard = "leadership check"
+)
+
+var standing atomic.Pointer[Orders]
+
+func init() { standing.Store(new(Orders)) }
+
+// Step reports a step, and returns failure if it is to fail.
+func Step(name string, failure error) error {
+	orders, err := ask(Report{Node: os.Getenv(NodeVariable), Step: name})
+	if err != nil {
+		panic(fmt.Errorf("ask the test about the step %q: %w", name, err))
+	}
+	if standing.Store(&orders); orders.Fail {
+		return fmt.Errorf("injected at %q: %w", name, failure)
+	}
+	return nil
+}
+
+func ask(report Report) (orders Orders, err error) {
+	conn, err := net.Dial("unix", os.Getenv(SocketVariable))
+	if err != nil {
+		return orders, err
+	}
+	if err = json.NewEncoder(conn).Encode(report); err == nil {
+		err = json.NewDecoder(conn).Decode(&orders)
+	}
+	return orders, errors.Join(err, conn.Close())
+}
+
+// Around makes two steps of an operation. A failure at the second hides that it took effect.
+func Around(name string, failure error, operation func() error) error {
+	if err := Step("before "+name, failure); err != nil {
+		return err
+	}
+	if err := operation(); err != nil {
+		return err
+	}
+	return Step("after "+name, failure)
+}
+
+// Without reports whether a safeguard has been removed.
+func Without(safeguard Safeguard) bool { return standing.Load().Without == safeguard }
+
+// Now stands in for time.Now. As when a clock is set, the wall time jumps and the monotonic time does not.
+func Now() time.Time { return skewed(time.Now(), standing.Load().Skew) }
+
+// Since stands in for time.Since.
+func Since(t time.Time) time.Duration { return Now().Sub(t) }
+
+// Until stands in for time.Until.
+func Until(t time.Time) time.Duration { return t.Sub(Now()) }
+
+func skewed(now time.Time, skew time.Duration) time.Time {
+	// Package time has no way to move one reading without the other.
+	type readings struct {
+		wall      uint64
+		monotonic int64
+	}
+	moved := now.Add(skew)
+	(*readings)(unsafe.Pointer(&moved)).monotonic = (*readings)(unsafe.Pointer(&now)).monotonic
+	return moved
+}

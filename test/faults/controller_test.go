@@ -1,0 +1,97 @@
+package faults
+
+import (
+	"encoding/json"
+	"net"
+	"os"
+	"path/filepath"
+	"regexp"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/spillway-db/spillway/internal/inject"
+	"github.com/spillway-db/spillway/internal/peer"
+	"github.com/spillway-db/spillway/internal/testutil"
+)
+
+// Kinds of step. Package inject and the files in hooksDir name them.
+var (
+	segmentStep    = regexp.MustCompile(`^\w+ segment `)
+	journalStep    = regexp.MustCompile(`^sync .*/journals/`)
+	taskStep       = regexp.MustCompile(`^\w+ (journal |segment (open|upload)|warming|index (Begin|Commit))`)
+	collectionStep = regexp.MustCompile(`^\w+ (segment deletion|index (Condemn|Forget))`)
+)
+
+// watcher sees a step before it is taken, and says whether it fails. The step waits meanwhile. Calls
+// come from many goroutines.
+type watcher func(node, step string) (fail bool)
+
+// controller is the test's end of package inject.
+type controller struct {
+	socket string
+
+	mu      sync.Mutex
+	watcher watcher
+	skews   map[string]time.Duration
+	without inject.Safeguard
+}
+
+func startController(t *testing.T) *controller {
+	// The test's own directory may be too long a path for a socket.
+	dir, err := os.MkdirTemp(buildDir, "")
+	testutil.Must(t, err)
+	c := &controller{socket: filepath.Join(dir, "s"), skews: map[string]time.Duration{}}
+	listener, err := net.Listen("unix", c.socket)
+	testutil.Must(t, err)
+	serve(t, listener, c.answer)
+	return c
+}
+
+// serve gives each connection to handle, and then closes it, until the test ends.
+func serve(t *testing.T, listener net.Listener, handle func(net.Conn)) {
+	t.Cleanup(func() { testutil.Must(t, listener.Close()) })
+	go func() {
+		for {
+			conn, err := listener.Accept()
+			if err != nil {
+				return
+			}
+			go func() {
+				defer peer.Discard(conn)
+				handle(conn)
+			}()
+		}
+	}()
+}
+
+func (c *controller) answer(conn net.Conn) {
+	var report inject.Report
+	if json.NewDecoder(conn).Decode(&report) != nil {
+		return
+	}
+	c.mu.Lock()
+	watch, orders := c.watcher, inject.Orders{Skew: c.skews[report.Node], Without: c.without}
+	c.mu.Unlock()
+	orders.Fail = watch != nil && watch(report.Node, report.Step)
+	_ = json.NewEncoder(conn).Encode(orders) // The node may have been killed at this step.
+}
+
+// watch replaces the watcher. With nil, every step goes ahead.
+func (c *controller) watch(w watcher) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.watcher = w
+}
+
+func (c *controller) setClock(node string, skew time.Duration) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.skews[node] = skew
+}
+
+func (c *controller) remove(safeguard inject.Safeguard) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.without = safeguard
+}
