@@ -31,6 +31,12 @@ Every flag is also a variable: SPILLWAY_JOURNAL_SIZE stands in for --journal-siz
   spillway serve --listen 10.0.0.2:8086 --peer 10.0.0.2:8087 --join 10.0.0.1:8087`,
 		Args: exactArgs(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if !cmd.Flags().Changed("journal-size") {
+				config.Overflow.JournalSize = config.JournalShare()
+			}
+			if !cmd.Flags().Changed("block-cache") {
+				config.BlockCacheBytes = config.BlockCacheShare()
+			}
 			config.Logger = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: level}))
 			config.Version = version()
 			return serve(cmd.Context(), config)
@@ -61,6 +67,7 @@ func addNodeFlags(flags *pflag.FlagSet, c *node.Config) {
 	flags.StringVar(&c.Segments, "segments", "", "the segment store: a `DIR` or s3://BUCKET/PREFIX (default the federation's, or inside --data)")
 	flags.IntVar(&c.Replicas, "replicas", c.Replicas, "keep `N` copies of each journal and of the metadata index; fixed at the founding")
 	flags.DurationVar(&c.ReplaceAfter, "replace-after", c.ReplaceAfter, "how long a node may be down before its copies are made again elsewhere")
+	flags.Var((*sizeValue)(&c.Memory), "memory", "the most memory to use; it scales --journal-size and --block-cache (default sizes for 2GiB, without a limit)")
 	flags.Var((*sizeValue)(&c.Overflow.JournalSize), "journal-size", "the size at which a journal overflows")
 	flags.DurationVar(&c.Overflow.MaxAge, "journal-age", c.Overflow.MaxAge, "the longest that a write may take to reach a segment")
 	flags.Var((*sizeValue)(&c.Overflow.PartitionSize), "partition-size", "the stored size at which a partition splits")

@@ -70,7 +70,7 @@ type Config struct {
 }
 
 // Register adds the Bigtable services to server, with gRPC's health and reflection services.
-func Register(server *grpc.Server, config Config) {
+func Register(server reflection.GRPCServer, config Config) {
 	shared := &backend{config}
 	bigtablepb.RegisterBigtableServer(server, &dataServer{backend: shared})
 	adminpb.RegisterBigtableTableAdminServer(server, &tableAdmin{backend: shared, schemaTurn: make(chan struct{}, 1)})

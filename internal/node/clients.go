@@ -26,9 +26,10 @@ func (n *Node) clientServer(peers *grpc.Server) *grpc.Server {
 	n.requests = metrics.NewRequests()
 	server := grpc.NewServer(append(slices.Concat(n.clientSecurity(), n.requests.ServerOptions(), bigtableapi.ServerOptions()), scan.ServerOption(), grpc.WaitForHandlers(true))...)
 	scans := n.scanService()
-	wire.RegisterScansServer(server, scans)
-	wire.RegisterScansServer(peers, scans)
-	bigtableapi.Register(server, bigtableapi.Config{
+	calls := n.limitMemory()
+	wire.RegisterScansServer(gated(server, calls), scans)
+	wire.RegisterScansServer(gated(peers, calls), scans)
+	bigtableapi.Register(gated(server, calls), bigtableapi.Config{
 		Index: n.index, Router: placingRouter{n.router, n.balancer}, Reader: scans, Unready: n.unready, Logger: n.logger,
 	})
 	n.operator = &admin.Admin{

@@ -42,6 +42,9 @@ type Config struct {
 	// Insecure lets the node listen beyond loopback without certificates and tokens.
 	Insecure bool
 
+	// Memory, if set, is the budget of the whole process. JournalShare and BlockCacheShare size the parts.
+	Memory int64
+
 	Overflow        overflow.Config
 	BlockCacheBytes int64
 	// DiskCacheBytes bounds the local copy of an S3 store.
@@ -120,6 +123,9 @@ func (c *Config) validate() error {
 	require(c.ScanSlots > 0, "--scan-slots must be positive")
 	require(c.ScanGroup == "" || (c.has(metadata.RoleScan) && validName.MatchString(c.ScanGroup)),
 		"--scan-group needs the scan role, and up to 63 letters, digits, dots, hyphens and underscores")
+	require(c.Memory == 0 || c.Memory >= minMemory, "--memory must be at least 256MiB")
+	require(c.Memory < minMemory || (c.Overflow.JournalSize <= shareLeeway*c.JournalShare() && c.BlockCacheBytes <= shareLeeway*c.BlockCacheShare()),
+		"--memory must be at least %d times --journal-size and %d times --block-cache", journalShare/shareLeeway, blockCacheShare/shareLeeway)
 	require(c.BlockCacheBytes >= minSize, "--block-cache must be at least 1MiB")
 	require(c.DiskCacheBytes >= 0, "--disk-cache must not be negative")
 	require(c.DiskReserve == 0 || (c.DiskReserve >= minSize && c.DiskReserve <= maxDiskReserve), "--disk-reserve must be from 1MiB to 1PiB")

@@ -22,5 +22,5 @@ func (n *Node) scanService() *scanservice.Service {
 			Node: n.identity.Node, Index: n.index, Segments: segments, Runner: runner, Slots: n.config.ScanSlots, Logger: n.logger,
 		})
 	}
-	return scanservice.New(scanservice.Config{Router: n.router, Host: n.host, Runner: runner, ScanServer: n.scanServer})
+	return scanservice.New(scanservice.Config{Router: n.router, Host: n.host, Rows: n.config.rowBudget(), Runner: runner, ScanServer: n.scanServer})
 }

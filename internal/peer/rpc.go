@@ -21,7 +21,8 @@ const (
 	// MaxMessageBytes caps a gRPC message between nodes.
 	MaxMessageBytes = 128 << 20
 
-	streamWindowBytes     = 4 << 20
+	// streamWindowBytes is also what a relayed scan holds while its reader is stalled.
+	streamWindowBytes     = 1 << 20
 	connectionWindowBytes = 16 << 20
 	bufferBytes           = 128 << 10
 

@@ -16,6 +16,9 @@ func ServerOption() grpc.ServerOption {
 // encoded is a message in wire form. Sending it hands its buffers over to gRPC.
 type encoded mem.BufferSlice
 
+// Len lets admission control charge for the message.
+func (e encoded) Len() int { return mem.BufferSlice(e).Len() }
+
 type passThrough struct{ encoding.CodecV2 }
 
 func (c passThrough) Marshal(message any) (mem.BufferSlice, error) {

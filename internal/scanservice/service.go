@@ -32,6 +32,8 @@ type Config struct {
 	Router *router.Router
 	Host   *dataservice.Host
 	Runner *scan.Runner
+	// Rows bounds the rows that are held whole. Nil takes the default sizes.
+	Rows *scan.Budget
 	// ScanServer is nil unless the node has the scan role.
 	ScanServer *scanserver.Server
 }
@@ -45,7 +47,7 @@ type Service struct {
 
 // New returns a service.
 func New(config Config) *Service {
-	return &Service{Config: config, budget: scan.NewBudget(scan.MaxRowBytes, scan.SharedRowBytes)}
+	return &Service{Config: config, budget: cmp.Or(config.Rows, scan.NewBudget(scan.MaxRowBytes, scan.SharedRowBytes))}
 }
 
 // ReadRows answers a client. stream's server must have scan.ServerOption.

@@ -1,0 +1,111 @@
+// Package gate keeps the memory that calls take within a node's budget. A call that does not fit
+// is refused at once, before it has had any effect, with a code that clients retry.
+package gate
+
+import (
+	"sync/atomic"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+)
+
+// What calls are charged.
+const (
+	// callBytes is for a call's goroutine, stream and headers.
+	callBytes = 16 << 10
+	// requestCopies covers a request on the wire, decoded, as a batch, as a parcel and as a log entry.
+	requestCopies = 5
+	// A scan is charged once it has sent freeScanBytes, which is when a reader can begin to stall it.
+	freeScanBytes = 64 << 10
+	// scanBytes is for a scan's cursors, and for what another node may send ahead of its reader.
+	scanBytes = 1<<20 + 256<<10
+	// A scan is also charged for the response that it has queued and the one that it is making. A row
+	// that is larger than maxResponseCharge is charged to a scan.Budget instead.
+	responseCopies    = 2
+	maxResponseCharge = 2 << 20
+)
+
+var (
+	errRequests = status.Error(codes.Unavailable, "the node is overloaded: requests in progress have filled their share of --memory")
+	errScans    = status.Error(codes.Unavailable, "the node is overloaded: scans in progress have filled their share of --memory")
+	errHeap     = status.Error(codes.Unavailable, "the node is overloaded: it is close to the limit set by --memory")
+)
+
+// Gate admits calls. Requests and long scans have a pool each, so that stalled scans do not keep out
+// writes and short reads.
+type Gate struct {
+	requests, scans pool
+	maxRequestBytes int64
+	// crowded says that the heap is nearly full, whatever the pools say.
+	crowded atomic.Bool
+}
+
+// NewGate returns a gate whose pools each hold poolBytes, and that takes no request over maxRequestBytes.
+func NewGate(poolBytes, maxRequestBytes int64) *Gate {
+	g := &Gate{maxRequestBytes: maxRequestBytes}
+	g.requests.size, g.scans.size = poolBytes, poolBytes
+	return g
+}
+
+type pool struct {
+	size int64
+	used atomic.Int64
+}
+
+func (p *pool) take(bytes int64) bool {
+	for {
+		used := p.used.Load()
+		if used+bytes > p.size {
+			return false
+		}
+		if p.used.CompareAndSwap(used, used+bytes) {
+			return true
+		}
+	}
+}
+
+// ticket is what one call has been charged.
+type ticket struct {
+	gate                *Gate
+	request, scan, sent int64
+}
+
+func (t *ticket) admitRequest(size int64) error {
+	g := t.gate
+	// The cap lets the largest request in without waiting for the node to be idle.
+	charge := min(callBytes+requestCopies*size, g.requests.size*3/4)
+	switch {
+	case size > g.maxRequestBytes:
+		return status.Errorf(codes.ResourceExhausted, "the request has %d bytes, and this node takes at most %d", size, g.maxRequestBytes)
+	case g.crowded.Load():
+		return errHeap
+	case !g.requests.take(charge):
+		return errRequests
+	}
+	t.request = charge
+	return nil
+}
+
+// admitResponse refuses a scan only as it becomes long. Its reader resumes after the last row received.
+func (t *ticket) admitResponse(size int64) error {
+	g, long := t.gate, t.sent >= freeScanBytes
+	t.sent += size
+	charge := scanBytes + responseCopies*min(size, maxResponseCharge)
+	switch {
+	case !long || charge <= t.scan:
+		return nil
+	case t.scan > 0:
+		g.scans.used.Add(charge - t.scan)
+	case !g.scans.take(charge):
+		return errScans
+	}
+	t.scan = charge
+	return nil
+}
+
+func (t *ticket) release() {
+	t.gate.requests.used.Add(-t.request)
+	if t.scan > 0 {
+		t.gate.scans.used.Add(-t.scan)
+	}
+}

@@ -1,0 +1,67 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"runtime/debug"
+
+	"google.golang.org/grpc"
+
+	"github.com/spillway-db/spillway/internal/gate"
+	"github.com/spillway-db/spillway/internal/scan"
+	"github.com/spillway-db/spillway/internal/wire"
+)
+
+const (
+	minMemory = 256 << 20
+	// nominalMemory is the budget that the default sizes are the shares of.
+	nominalMemory = 2 << 30
+)
+
+// The shares of the budget, as divisors. They are not all full at once, and the gate shuts before they are.
+const (
+	// A node runs about three journals, each of which may hold three times its size.
+	journalShare    = 32
+	blockCacheShare = 16
+	// Requests have one pool, and long scans another.
+	poolShare = 4
+	// The largest request, and the largest row that a scan holds whole.
+	largestShare   = 8
+	sharedRowShare = 32
+	// Sizes that are given explicitly may be this many times their share.
+	shareLeeway = 2
+)
+
+// JournalShare returns the journal size that suits Memory.
+func (c *Config) JournalShare() int64 { return min(c.budget()/journalShare, maxJournalSize) }
+
+// BlockCacheShare returns the size of block cache that suits Memory.
+func (c *Config) BlockCacheShare() int64 { return c.budget() / blockCacheShare }
+
+func (c *Config) budget() int64 { return cmp.Or(c.Memory, nominalMemory) }
+
+func (c *Config) rowBudget() *scan.Budget {
+	return scan.NewBudget(int(min(c.budget()/largestShare, scan.MaxRowBytes)), int(c.budget()/sharedRowShare))
+}
+
+// limitMemory returns the node's gate, and holds the process to Memory if that is set.
+func (n *Node) limitMemory() *gate.Gate {
+	budget := n.config.budget()
+	calls := gate.NewGate(budget/poolShare, budget/largestShare)
+	if n.config.Memory > 0 {
+		// The runtime does not count the program's own code, and its collector needs room to work in.
+		const codeBytes = 48 << 20
+		heap := (budget - codeBytes) / 10 * 9
+		debug.SetMemoryLimit(heap)
+		n.run(func(ctx context.Context) { calls.WatchHeap(ctx, heap/4*3, n.logger) })
+	}
+	return calls
+}
+
+// gated leaves out the administrative services, which an operator needs most under overload.
+func gated(server *grpc.Server, calls *gate.Gate) gate.Server {
+	return gate.Server{
+		Server: server, Gate: calls,
+		Services: []string{"google.bigtable.v2.Bigtable", wire.Scans_ServiceDesc.ServiceName}, Scans: []string{"ReadRows", "Scan"},
+	}
+}
