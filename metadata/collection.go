@@ -2,10 +2,13 @@ package metadata
 
 import (
 	"cmp"
+	"errors"
+	"slices"
 
 	"github.com/tidwall/btree"
 
 	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/internal/codec"
 	"github.com/spillway-db/spillway/partition"
 )
 
@@ -28,6 +31,19 @@ type Edits[K cmp.Ordered, R record[K]] struct {
 	Deleted []K `cbor:"1,keyasint,omitempty"`
 	Put     []R `cbor:"2,keyasint,omitempty"`
 }
+
+// UnmarshalCBOR refuses a null record, which could not be installed.
+func (e *Edits[K, R]) UnmarshalCBOR(data []byte) error {
+	decoded, err := codec.Unmarshal[plainEdits[K, R]](data)
+	var null R
+	if slices.ContainsFunc(decoded.Put, func(record R) bool { return any(record) == any(null) }) {
+		return errors.New("a change puts a null record")
+	}
+	*e = Edits[K, R](decoded)
+	return err
+}
+
+type plainEdits[K cmp.Ordered, R record[K]] Edits[K, R]
 
 func (e *Edits[K, R]) put(record R) { e.Put = append(e.Put, record) }
 func (e *Edits[K, R]) delete(key K) { e.Deleted = append(e.Deleted, key) }

@@ -50,8 +50,11 @@ type receipt struct {
 func (e entry) encode() []byte { return append([]byte{entryFormat}, codec.Marshal(e)...) }
 
 func decodeEntry(data []byte) (entry, error) {
-	if len(data) == 0 || data[0] != entryFormat {
-		return entry{}, fmt.Errorf("a metadata entry is not in format %d, the one that this build reads", entryFormat)
+	if len(data) == 0 {
+		return entry{}, errors.New("a metadata entry is empty")
+	}
+	if data[0] != entryFormat {
+		return entry{}, fmt.Errorf("a metadata entry has format %d, and this build reads format %d", data[0], entryFormat)
 	}
 	decoded, err := codec.Unmarshal[entry](data[1:])
 	if err == nil && decoded.Change == nil {
