@@ -19,6 +19,7 @@ type Command struct {
 	MarkFlushed   *MarkFlushed   `cbor:"8,keyasint,omitempty"`
 	ClaimBalancer *ClaimBalancer `cbor:"9,keyasint,omitempty"`
 	PauseBalancer *PauseBalancer `cbor:"10,keyasint,omitempty"`
+	MarkDamaged   *MarkDamaged   `cbor:"40,keyasint,omitempty"`
 
 	CreateTable *CreateTable `cbor:"11,keyasint,omitempty"`
 	UpdateTable *UpdateTable `cbor:"12,keyasint,omitempty"`
@@ -55,6 +56,7 @@ func (c *Command) deciders() []decider {
 	set = include(set, c.RetireService)
 	set = include(set, c.Lead)
 	set = include(set, c.SetMembers)
+	set = include(set, c.MarkDamaged)
 	set = include(set, c.MarkFlushed)
 	set = include(set, c.ClaimBalancer)
 	set = include(set, c.PauseBalancer)

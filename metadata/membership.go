@@ -164,6 +164,26 @@ func (c *SetMembers) decide(t *txn) error {
 	return nil
 }
 
+// MarkDamaged records that Node cannot use its replica of a group, or withdraws that.
+type MarkDamaged struct {
+	Group   ServiceID `cbor:"1,keyasint"`
+	Node    NodeID    `cbor:"2,keyasint"`
+	Damaged bool      `cbor:"3,keyasint,omitempty"`
+}
+
+func (c *MarkDamaged) decide(t *txn) error {
+	group, found := t.state.Group(c.Group)
+	if !found {
+		return refuse(ErrNotFound, "data service %d does not exist", c.Group)
+	}
+	group.Damaged = slices.DeleteFunc(slices.Clone(group.Damaged), func(node NodeID) bool { return node == c.Node })
+	if c.Damaged {
+		group.Damaged = append(group.Damaged, c.Node)
+	}
+	t.putGroup(c.Group, group)
+	return nil
+}
+
 // MarkFlushed records that every write which a data service acknowledged before Through is in
 // segments.
 type MarkFlushed struct {

@@ -98,6 +98,19 @@ type Group struct {
 	Edition uint64 `cbor:"5,keyasint,omitempty"`
 	// Listed is how far the group had committed at the last such change.
 	Listed Position `cbor:"6,keyasint,omitempty"`
+	// Damaged are the nodes that cannot use their replicas, and have yet to delete them.
+	Damaged []NodeID `cbor:"7,keyasint,omitempty"`
+}
+
+// Lost reports whether damage has left the group without a majority.
+func (g Group) Lost() bool {
+	damaged := 0
+	for _, node := range g.Damaged {
+		if slices.Contains(g.Voters, node) {
+			damaged++
+		}
+	}
+	return damaged > 0 && 2*damaged >= len(g.Voters)
 }
 
 // Position is a place in a raft log, and a term that the group had reached by then.

@@ -315,3 +315,10 @@ func (s *State) EventsAfter(last EventNumber) iter.Seq[*Event] {
 		s.events.tree.Ascend(last+1, func(_ EventNumber, event *Event) bool { return yield(event) })
 	}
 }
+
+// Groups yields the index's raft group, and then each data service's.
+func (s *State) Groups(yield func(ServiceID, Group) bool) {
+	if yield(IndexGroup, s.Index) {
+		s.Services(func(service *Service) bool { return yield(service.ID, service.Group) })
+	}
+}

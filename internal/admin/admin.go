@@ -5,7 +5,6 @@ package admin
 import (
 	"context"
 	"fmt"
-	"iter"
 	"time"
 
 	"github.com/spillway-db/spillway/internal/balancing"
@@ -83,15 +82,6 @@ func leaderName(state *metadata.State, id metadata.ServiceID) string {
 		return nodeName(state, group.Leader)
 	}
 	return homeName(state, id)
-}
-
-// groups yields every raft group: the index's, and then each data service's.
-func groups(state *metadata.State) iter.Seq2[metadata.ServiceID, metadata.Group] {
-	return func(yield func(metadata.ServiceID, metadata.Group) bool) {
-		if yield(metadata.IndexGroup, state.Index) {
-			state.Services(func(service *metadata.Service) bool { return yield(service.ID, service.Group) })
-		}
-	}
 }
 
 func groupName(state *metadata.State, id metadata.ServiceID) string {

@@ -29,7 +29,7 @@ func remains(state *metadata.State, node *metadata.Node) Departure {
 	if service := state.ServiceAt(node.ID); service != nil {
 		departure.Partitions = state.Holdings(service.ID).Partitions
 	}
-	for _, group := range groups(state) {
+	for _, group := range state.Groups {
 		if group.Includes(node.ID) {
 			departure.Replicas++
 		}
@@ -122,7 +122,7 @@ func countFit(state *metadata.State, role metadata.Role, except metadata.NodeID,
 // mayDrain refuses a drain that could not finish. A group lets a voter go only once it has enough others.
 func mayDrain(state *metadata.State, node *metadata.Node, liveness replication.Liveness) error {
 	wanted := state.Federation.Replicas
-	for id, group := range groups(state) {
+	for id, group := range state.Groups {
 		if !slices.Contains(group.Voters, node.ID) {
 			continue
 		}
@@ -149,7 +149,7 @@ func mayRemove(state *metadata.State, node *metadata.Node, liveness replication.
 	if state := nodeState(state, node, liveness); state == Up || state == Draining {
 		return nil, status.Errorf(codes.FailedPrecondition, "it is running and has not been drained; run 'spillway drain %s' first, or stop it to go on with one copy fewer", node.Name)
 	}
-	for id, group := range groups(state) {
+	for id, group := range state.Groups {
 		if !slices.Contains(group.Voters, node.ID) || countLive(group.Voters, liveness) > len(group.Voters)/2 {
 			continue
 		}

@@ -93,7 +93,7 @@ type Group struct {
 	Voters []string `json:"voters"`
 	// Learners are catching up in order to vote.
 	Learners []string `json:"learners,omitempty"`
-	// Live counts the voters that are up.
+	// Live counts the voters that are up and undamaged.
 	Live int `json:"live"`
 }
 
@@ -139,10 +139,11 @@ func (s survey) status() Status {
 	for _, node := range s.nodes() {
 		status.Nodes = append(status.Nodes, s.node(node))
 	}
-	for id, group := range groups(s.state) {
+	for id, group := range s.state.Groups {
+		sound := slices.DeleteFunc(slices.Clone(group.Voters), func(node metadata.NodeID) bool { return slices.Contains(group.Damaged, node) })
 		described := Group{
 			Name: groupName(s.state, id), Leader: nodeName(s.state, group.Leader),
-			Voters: s.names(group.Voters), Learners: s.names(group.Learners), Live: countLive(group.Voters, s.liveness),
+			Voters: s.names(group.Voters), Learners: s.names(group.Learners), Live: countLive(sound, s.liveness),
 		}
 		status.Groups, status.Copies = append(status.Groups, described), min(status.Copies, described.Live)
 	}

@@ -21,7 +21,7 @@ type Warning struct {
 
 // warnings returns the gravest first.
 func (s survey) warnings(of Status) []Warning {
-	return append([]Warning{}, slices.Concat(s.quorumWarnings(of), s.diskWarnings(), s.nodeWarnings(of), s.copyWarnings(of), s.balancerWarnings(of))...)
+	return append([]Warning{}, slices.Concat(s.quorumWarnings(of), s.damageWarnings(), s.diskWarnings(), s.nodeWarnings(of), s.copyWarnings(of), s.balancerWarnings(of))...)
 }
 
 func (s survey) quorumWarnings(of Status) (warnings []Warning) {
@@ -42,6 +42,21 @@ func (s survey) quorumWarnings(of Status) (warnings []Warning) {
 			fmt.Sprintf("There is no quorum for %s, so requests that depend on %s fail.", inWords(lost), english.PluralWord(len(lost), "it", "them")),
 			"Start the nodes that are down, on their own data directories. Do not wipe them.",
 		})
+	}
+	return warnings
+}
+
+func (s survey) damageWarnings() (warnings []Warning) {
+	for id, group := range s.state.Groups {
+		damaged := slices.DeleteFunc(slices.Clone(group.Damaged), func(node metadata.NodeID) bool { return !group.Includes(node) })
+		if len(damaged) == 0 {
+			continue
+		}
+		remedy := "Keep the other voters running. It is rebuilt from them by itself."
+		if group.Lost() {
+			remedy = "Too few good copies are left, so its rows answer DATA_LOSS. Restore the files that the node's log names, and restart it."
+		}
+		warnings = append(warnings, Warning{fmt.Sprintf("The copy of %s on %s is damaged.", groupName(s.state, id), inWords(s.names(damaged))), remedy})
 	}
 	return warnings
 }

@@ -29,8 +29,10 @@ type replica interface {
 // replicas runs exactly those raft replicas that the metadata index lists for this node.
 type replicas struct {
 	node *Node
-	// starved fires when a replica has run out of disk space.
-	starved notify.Nudge
+	// stricken fires when a replica has run out of disk space, or met damage.
+	stricken notify.Nudge
+	// damaged holds the replicas that wait to be rebuilt. Once follow runs, it alone uses this.
+	damaged map[metadata.ServiceID]bool
 
 	mu        sync.Mutex
 	running   map[metadata.ServiceID]*runningReplica
@@ -39,7 +41,7 @@ type replicas struct {
 
 func newReplicas(n *Node) *replicas {
 	return &replicas{
-		node: n, starved: notify.NewNudge(),
+		node: n, stricken: notify.NewNudge(), damaged: make(map[metadata.ServiceID]bool),
 		running: make(map[metadata.ServiceID]*runningReplica), suspended: make(map[metadata.ServiceID]suspension),
 	}
 }
@@ -62,8 +64,8 @@ func (r *replicas) open(id metadata.ServiceID, bootstrap bool) error {
 	running.workers.Go(func() {
 		select {
 		case <-opened.Raft().Failed():
-			if err := opened.Raft().Err(); headroom.IsNoSpace(err) {
-				r.starved.Send()
+			if err := opened.Raft().Err(); headroom.IsNoSpace(err) || errors.Is(err, raftgroup.ErrDamaged) {
+				r.stricken.Send()
 			} else {
 				r.node.fail(fmt.Errorf("the replica in %s has stopped: %w", r.node.dir.groupDir(id), err))
 			}
@@ -142,20 +144,23 @@ func (r *replicas) align(ctx context.Context, state *metadata.State, stored []me
 	self, running := r.node.identity.Node, r.all()
 	listed := listedGroups(state, self)
 	for _, id := range listed {
-		if running[id] != nil || r.isSuspended(id) {
+		if running[id] != nil || r.isSuspended(id) || r.damaged[id] {
 			continue
 		}
 		group, _ := state.Group(id)
 		bootstrap := id != metadata.IndexGroup && group.Term == 0 && state.Service(id).Home == self
-		if !slices.Contains(stored, id) && !bootstrap {
-			if slices.Contains(group.Voters, self) {
-				return nil, r.missing(id)
+		var err error
+		switch isNew := !slices.Contains(stored, id) && !bootstrap; {
+		case isNew && slices.Contains(group.Voters, self):
+			err = r.quarantine(id, r.missing(id))
+		case isNew:
+			if err = raftgroup.Prepare(r.node.dir.groupDir(id), group.Listed); err == nil {
+				err = r.launch(id, false)
 			}
-			if err := raftgroup.Prepare(r.node.dir.groupDir(id), group.Listed); err != nil {
-				return nil, err
-			}
+		default:
+			err = r.launch(id, bootstrap)
 		}
-		if err := r.launch(id, bootstrap); err != nil {
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -207,9 +212,10 @@ func (r *replicas) delete(ctx context.Context, id metadata.ServiceID) (bool, err
 		if headroom.IsNoSpace(err) {
 			return false, r.node.disks.ballast.Drop()
 		}
+		delete(r.damaged, id)
 		return true, err
 	}
-	if ctx.Err() != nil || r.isSuspended(id) {
+	if ctx.Err() != nil || r.isSuspended(id) || r.damaged[id] {
 		return false, nil
 	}
 	// The index may need this very replica in order to answer.

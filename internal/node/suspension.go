@@ -2,9 +2,11 @@ package node
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/spillway-db/spillway/internal/headroom"
+	"github.com/spillway-db/spillway/internal/raftgroup"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -25,9 +27,12 @@ type suspension struct {
 	open bool
 }
 
-// launch is open, but waits for space instead of failing for want of it.
+// launch is open, but waits for space or for a repair instead of failing.
 func (r *replicas) launch(id metadata.ServiceID, bootstrap bool) error {
 	err := r.open(id, bootstrap)
+	if errors.Is(err, raftgroup.ErrDamaged) {
+		return r.quarantine(id, err)
+	}
 	if !headroom.IsNoSpace(err) {
 		return err
 	}
@@ -51,13 +56,16 @@ func (r *replicas) suspend(id metadata.ServiceID, bootstrap bool, cause error) {
 	r.node.disks.changed.Send()
 }
 
-// await waits for the index to change. It revives replicas meanwhile, since the index may need one.
+// await waits for the index to change. It revives and repairs replicas meanwhile, since the index may need one.
 func (r *replicas) await(ctx context.Context, changed <-chan struct{}) error {
 	for {
 		var again <-chan time.Time
-		if waiting, err := r.revive(); err != nil {
+		suspended, reviveErr := r.revive()
+		unmarked, repairErr := r.repair(ctx)
+		if err := errors.Join(reviveErr, repairErr); err != nil {
 			return err
-		} else if waiting {
+		}
+		if suspended || unmarked {
 			again = time.After(reopenPause)
 		}
 		select {
@@ -65,7 +73,7 @@ func (r *replicas) await(ctx context.Context, changed <-chan struct{}) error {
 			return nil
 		case <-ctx.Done():
 			return ctx.Err()
-		case <-r.starved:
+		case <-r.stricken:
 		case <-again:
 		}
 	}

@@ -3,11 +3,14 @@ package raftgroup
 import (
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
+	"os"
 	"path/filepath"
 	"runtime"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -66,7 +69,7 @@ func openLogStore(dir string, segmentBytes int, vfs types.VFS, fault *fault, log
 		wal.WithSegmentSize(segmentBytes),
 		wal.WithLogger(newLibraryLogger(logger)))
 	if err != nil {
-		return nil, err
+		return nil, asDamage(err)
 	}
 	if err := s.loadBounds(); err != nil {
 		return nil, errors.Join(err, s.wal.Close())
@@ -150,9 +153,19 @@ func (s *logStore) read(index uint64, entry *raft.Log) error {
 		err = fmt.Errorf("%w: entry %d is in its place", ErrDamaged, entry.Index)
 	}
 	if err != nil {
-		return s.fault.raise(fmt.Errorf("read log entry %d: %w", index, err))
+		return s.fault.raise(fmt.Errorf("read log entry %d: %w", index, asDamage(err)))
 	}
 	return nil
+}
+
+// asDamage marks the ways in which raft-wal fails to read a file that is spoiled, short or gone.
+func asDamage(err error) error {
+	for _, sign := range []error{types.ErrCorrupt, types.ErrNotFound, io.EOF, io.ErrUnexpectedEOF, io.ErrShortBuffer, os.ErrNotExist, syscall.EIO} {
+		if errors.Is(err, sign) {
+			return fmt.Errorf("%w: %w", ErrDamaged, err)
+		}
+	}
+	return err
 }
 
 func (s *logStore) readRecent(index uint64, entry *raft.Log) bool {

@@ -96,7 +96,9 @@ func newPlan(view View, listed metadata.Group) *plan {
 	return p
 }
 
-func (p *plan) alive(id metadata.NodeID) bool { return p.Liveness.DownFor(id) == 0 }
+func (p *plan) alive(id metadata.NodeID) bool { return p.Liveness.DownFor(id) == 0 && !p.damaged(id) }
+
+func (p *plan) damaged(id metadata.NodeID) bool { return slices.Contains(p.listed.Damaged, id) }
 
 func (p *plan) removed(id metadata.NodeID) bool {
 	node := p.State.Node(id)
@@ -170,23 +172,27 @@ func (p *plan) transfer() Step {
 	return Step{}
 }
 
-// shrink removes a voter that has been replaced, or that will never be back.
+// shrink removes a voter that has been replaced, that is damaged, or that will never be back.
 func (p *plan) shrink() Step {
 	surplus := len(p.Voters) > p.State.Federation.Replicas
 	leavers := filter(p.Voters, func(id metadata.NodeID) bool {
 		// While a removed node still runs, it is a copy worth keeping until its replacement has caught up.
-		return surplus || (p.removed(id) && (!p.alive(id) || len(p.candidates(p.Voters)) == 0))
+		return surplus || p.damaged(id) || (p.removed(id) && (!p.alive(id) || len(p.candidates(p.Voters)) == 0))
 	})
 	if len(leavers) == 0 {
 		return Step{}
 	}
 	leaver := slices.MaxFunc(leavers, func(a, b metadata.NodeID) int {
 		return cmp.Or(
+			firstIf(!p.damaged(a), !p.damaged(b)),
 			firstIf(!p.removed(a), !p.removed(b)), firstIf(p.fit(a), p.fit(b)), firstIf(p.alive(a), p.alive(b)),
 			firstIf(a == p.home, b == p.home), firstIf(a == p.Leader, b == p.Leader), p.byPreference(a, b))
 	})
 	if leaver == p.Leader || !p.hasQuorum(filter(p.Voters, func(id metadata.NodeID) bool { return id != leaver })) {
 		return Step{}
+	}
+	if p.damaged(leaver) {
+		return Step{Action: Remove, Node: leaver, Reason: "its replica is damaged"}
 	}
 	return Step{Action: Remove, Node: leaver, Reason: "it " + cmp.Or(p.unfitness(leaver), "is a voter too many")}
 }

@@ -53,6 +53,9 @@ func (r *Router) deliver(ctx context.Context, request *wire.WriteRequest) (resul
 			}
 			return nil, fateUnknown("its data service no longer remembers it")
 		case wire.WriteResponse_OUTCOME_NOT_LEADER:
+			if !request.GetRetry() && status.Code(err) == codes.DataLoss {
+				return nil, err
+			}
 			if !request.GetRetry() {
 				return nil, errNotServed
 			}

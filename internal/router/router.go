@@ -106,6 +106,9 @@ func (r *Router) leader(id metadata.ServiceID) (*Leader, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	group, _ := r.Index.State().Group(id)
+	if group.Lost() {
+		return nil, status.Errorf(codes.DataLoss, "the journal of data service %d is damaged, and too few good copies are left to rebuild it", id)
+	}
 	if group.Leader == "" {
 		return nil, status.Errorf(codes.Unavailable, "data service %d has no leader", id)
 	}

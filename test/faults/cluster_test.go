@@ -38,6 +38,8 @@ type cluster struct {
 	env    []string
 	conns  map[*launch.Node]*grpc.ClientConn
 	tables int
+	// crashing keeps a node from being started while its disk is losing power.
+	crashing sync.Mutex
 }
 
 type lockedSource struct {
@@ -172,6 +174,8 @@ func (c *cluster) anyFate() func() bool {
 // crash kills nodes and cuts the power to their disks. If that is all of them, the segment store loses
 // power too. It may be called from any goroutine.
 func (c *cluster) crash(survives func() bool, nodes ...*launch.Node) {
+	c.crashing.Lock()
+	defer c.crashing.Unlock()
 	var err error
 	for _, node := range nodes {
 		err = errors.Join(err, node.Pause())
@@ -184,6 +188,20 @@ func (c *cluster) crash(survives func() bool, nodes ...*launch.Node) {
 	}
 	if err != nil {
 		c.t.Errorf("crash: %v", err)
+	}
+}
+
+// restart starts those of nodes that are not running. It may be called from any goroutine.
+func (c *cluster) restart(nodes ...*launch.Node) {
+	c.crashing.Lock()
+	defer c.crashing.Unlock()
+	for _, node := range nodes {
+		if node.Running() {
+			continue
+		}
+		if err := node.Start(); err != nil {
+			c.t.Error(err)
+		}
 	}
 }
 

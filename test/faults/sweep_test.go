@@ -31,7 +31,11 @@ type task struct {
 	run func(*trial)
 }
 
-const middle = "8"
+const (
+	middle = "8"
+	// trickle is the pause of a client that only has to keep some requests in flight.
+	trickle = 25 * time.Millisecond
+)
 
 var (
 	moveTask = task{
@@ -213,10 +217,10 @@ func (c *cluster) play(p plot) []step {
 	}()
 	insist(c, tr.move(middle, tr.source))
 	p.task.prepare(tr)
-	stop := tr.traffic(15*time.Millisecond, tr.contend, tr.extendBy(1))
+	stop := tr.traffic(trickle, tr.contend, tr.extendBy(1))
 	done := make(chan struct{})
 	var restart sync.WaitGroup
-	restart.Go(func() { tr.restart(done) })
+	restart.Go(func() { tr.recover(done) })
 	c.watch(tr.see)
 	func() {
 		defer restart.Wait()
@@ -260,13 +264,16 @@ func (tr *trial) see(_, name string) (fail bool) {
 		return false
 	}
 	defer close(tr.struck)
-	victims := map[mishap][]*launch.Node{sourceCrash: {tr.source}, targetCrash: {tr.target}, leaderCrash: {tr.leader}, blackout: tr.Nodes}
-	tr.crash(tr.anyFate(), victims[tr.mishap]...)
+	tr.crash(tr.anyFate(), tr.victims()...)
 	return tr.mishap == failure
 }
 
-// restart starts the victims again: at once, or after the others have had time to take over.
-func (tr *trial) restart(done <-chan struct{}) {
+func (tr *trial) victims() []*launch.Node {
+	return map[mishap][]*launch.Node{sourceCrash: {tr.source}, targetCrash: {tr.target}, leaderCrash: {tr.leader}, blackout: tr.Nodes}[tr.mishap]
+}
+
+// recover starts the victims again: at once, or after the others have had time to take over.
+func (tr *trial) recover(done <-chan struct{}) {
 	select {
 	case <-tr.struck:
 	case <-done:
@@ -278,13 +285,7 @@ func (tr *trial) restart(done <-chan struct{}) {
 		case <-done:
 		}
 	}
-	for _, node := range tr.Nodes {
-		if tr.mishap != failure && !node.Running() {
-			if err := node.Start(); err != nil {
-				tr.t.Error(err)
-			}
-		}
-	}
+	tr.restart(tr.victims()...)
 }
 
 // plots rehearses a task, and returns every mishap at every step that it took.

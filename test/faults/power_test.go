@@ -1,0 +1,76 @@
+package faults
+
+import (
+	"context"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/spillway-db/spillway/internal/inject"
+	"github.com/spillway-db/spillway/internal/notify"
+	"github.com/spillway-db/spillway/internal/testutil"
+)
+
+// outage interrupts a lone node at its nth sync. If the sync fails, the power goes at the end instead.
+type outage struct {
+	nth   int64
+	fails bool
+}
+
+// live takes a lone node from its founding through writes, a full log segment, a build, a snapshot and
+// a merge, and returns how many syncs that took. With no other copy, every sync has to be in its place.
+func live(t *testing.T, seed uint64, o outage) int64 {
+	c := newCluster(t, seed, "--partition-size", "4MiB")
+	node := c.define()
+	var syncs atomic.Int64
+	c.watch(func(_, step string) bool {
+		if !strings.HasPrefix(step, inject.SyncStep) || syncs.Add(1) != o.nth {
+			return false
+		}
+		t.Logf("%+v is at %s", o, step)
+		if !o.fails {
+			c.crash(c.anyFate(), node)
+		}
+		return o.fails
+	})
+	testutil.Must(t, node.Start())
+	supervising, stop := context.WithCancel(t.Context())
+	var supervisor sync.WaitGroup
+	defer supervisor.Wait()
+	defer stop()
+	supervisor.Go(func() {
+		for notify.Wait(supervising, nil, 10*time.Millisecond) == nil {
+			if !node.Running() {
+				c.restart(node)
+				return
+			}
+		}
+	})
+
+	tb := c.createTable()
+	for _, command := range []command{tb.flush(), tb.compact()} {
+		tb.load(600)
+		insist(c, command)
+		tb.mustPut(node, tb.anyKey())
+	}
+	c.watch(nil)
+	stop()
+	supervisor.Wait()
+	taken := syncs.Load()
+	c.crash(keepNone, node)
+	c.revive()
+	tb.verify()
+	return taken
+}
+
+// TestPowerLossAtASync plays a few of the outages that TestLongPowerLossAtEverySync does.
+func TestPowerLossAtASync(t *testing.T) {
+	t.Parallel()
+	seed := testutil.Seed(t)
+	syncs, random := live(t, seed, outage{}), newRandom(seed)
+	for _, fails := range []bool{false, true} {
+		live(t, seed, outage{1 + random.Int64N(syncs), fails})
+	}
+}
