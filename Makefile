@@ -10,6 +10,7 @@ VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unkn
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 
 .PHONY: bench-failover build demo dist test test-clients test-console test-install test-long lint generate
+.PHONY: bench-failover build demo test test-clients test-long test-race torture lint generate
 
 build:
 	go build -o bin/spillway ./cmd/spillway
@@ -48,6 +49,15 @@ test-install:
 # What a writer sees when a node is killed or stopped, and when a partition moves.
 bench-failover:
 	go test -timeout 30m -run '^$$' -bench '^BenchmarkFailover' -benchtime 3x ./test
+
+# Real processes under every kind of fault. SPILLWAY_TEST_SEED replays a round.
+TORTURE ?= 3m
+torture:
+	go test -v -count 1 -timeout 0 -run '^TestTorture$$' ./test/faults -torture $(TORTURE)
+
+# The race detector needs cgo, and so a C compiler. It cannot see into the processes that test/ starts.
+test-race:
+	CGO_ENABLED=1 go test -race -timeout 10m $$(go list ./... | grep -vE '/(test|sim|cmd)(/|$$)')
 
 lint: $(GOLANGCI_LINT)/golangci-lint
 	@unformatted=$$(gofmt -l $$(git ls-files '*.go')); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }
