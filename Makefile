@@ -9,8 +9,7 @@ PROTOC_GEN_GO_GRPC := $(TOOLS)/protoc-gen-go-grpc-v1.6.2
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 
-.PHONY: bench-failover build demo dist test test-clients test-console test-install test-long lint generate
-.PHONY: bench-failover build demo test test-clients test-long test-race torture lint generate
+.PHONY: bench-failover build demo dist test test-clients test-console test-install test-long test-race torture lint generate
 
 build:
 	go build -o bin/spillway ./cmd/spillway
