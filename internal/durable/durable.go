@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 )
 
 // SyncDir makes a directory's entries durable.
@@ -18,15 +19,25 @@ func SyncDir(path string) error {
 }
 
 // MkdirAll creates a directory and its missing parents, for their owner alone.
-func MkdirAll(path string) error {
-	if _, err := os.Stat(path); !errors.Is(err, fs.ErrNotExist) {
+func MkdirAll(path string) error { return MkdirAllMode(path, 0o700) }
+
+// MkdirAllMode is MkdirAll with other permissions.
+func MkdirAllMode(path string, mode fs.FileMode) error {
+	parent := filepath.Dir(filepath.Clean(path))
+	if _, err := os.Stat(path); err == nil {
+		// Whoever made it may have stopped before the sync. Nothing of ours was made in a parent that
+		// we cannot open, or that takes no syncs.
+		if err = SyncDir(parent); errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EINVAL) || errors.Is(err, syscall.EROFS) {
+			return nil
+		}
+		return err
+	} else if !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	parent := filepath.Dir(path)
-	if err := MkdirAll(parent); err != nil {
+	if err := MkdirAllMode(parent, mode); err != nil {
 		return err
 	}
-	if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+	if err := os.Mkdir(path, mode); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
 	return SyncDir(parent)

@@ -6,6 +6,8 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+
+	"github.com/spillway-db/spillway/internal/durable"
 )
 
 // A replica's directory holds these, and the log's segments.
@@ -53,18 +55,7 @@ func prepareDir(dir string) error {
 	return removeMatching(dir, func(name string) bool { return strings.HasSuffix(name, tempSuffix) })
 }
 
-func makeDir(dir string) error {
-	parent := filepath.Dir(dir)
-	if _, err := os.Stat(parent); errors.Is(err, fs.ErrNotExist) {
-		if err := makeDir(parent); err != nil {
-			return err
-		}
-	}
-	if err := os.Mkdir(dir, 0o750); err != nil && !errors.Is(err, fs.ErrExist) {
-		return err
-	}
-	return syncPath(parent)
-}
+func makeDir(dir string) error { return durable.MkdirAllMode(dir, 0o750) }
 
 func removeMatching(dir string, matches func(name string) bool) error {
 	entries, err := os.ReadDir(dir)

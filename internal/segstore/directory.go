@@ -12,6 +12,8 @@ import (
 	"strings"
 	"sync/atomic"
 	"time"
+
+	"github.com/spillway-db/spillway/internal/durable"
 )
 
 // uploadsDir holds unfinished uploads, on the same file system as the objects that they become.
@@ -39,7 +41,13 @@ func (d *directory) Close() error     { return nil }
 
 func (d *directory) path(name string) string { return filepath.Join(d.root, filepath.FromSlash(name)) }
 
-func (d *directory) Prepare(context.Context) error { return unavailable(makeDirs(d.root)) }
+// Prepare also syncs the store, whose marker an earlier try may have linked and not synced.
+func (d *directory) Prepare(context.Context) error {
+	if err := durable.MkdirAllMode(d.root, dirMode); err != nil {
+		return unavailable(err)
+	}
+	return unavailable(durable.SyncDir(d.root))
+}
 
 // present checks that the store is still there, before an absence is believed or a write is made.
 func (d *directory) present() error {
@@ -92,7 +100,7 @@ func (d *directory) Delete(ctx context.Context, name string) error {
 		return d.present()
 	}
 	if err == nil {
-		err = syncDir(filepath.Dir(d.path(name)))
+		err = durable.SyncDir(filepath.Dir(d.path(name)))
 	}
 	return unavailable(err)
 }

@@ -10,6 +10,8 @@ import (
 	"os"
 	"path/filepath"
 	"syscall"
+
+	"github.com/spillway-db/spillway/internal/durable"
 )
 
 const (
@@ -71,8 +73,10 @@ func (u *fileUpload) publish() error {
 		return unavailable(err)
 	}
 	path := u.store.path(u.name)
-	if err := makeDirs(filepath.Dir(path)); err != nil {
-		return unavailable(err)
+	if dir := filepath.Dir(path); dir != u.store.root {
+		if err := durable.MkdirAllMode(dir, dirMode); err != nil {
+			return unavailable(err)
+		}
 	}
 	err := linkNew(u.file.Name(), path)
 	if errors.Is(err, fs.ErrExist) {
@@ -82,7 +86,7 @@ func (u *fileUpload) publish() error {
 		return unavailable(err)
 	}
 	u.store.saw(u.name)
-	return unavailable(syncDir(filepath.Dir(path)))
+	return unavailable(durable.SyncDir(filepath.Dir(path)))
 }
 
 func (u *fileUpload) Abort() error {
@@ -118,28 +122,4 @@ func sameFile(a, b string) bool {
 	infoA, errA := os.Stat(a)
 	infoB, errB := os.Stat(b)
 	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
-}
-
-// makeDirs creates dir and its parents so that they survive a power cut.
-func makeDirs(dir string) error {
-	_, err := os.Stat(dir)
-	parent := filepath.Dir(dir)
-	if !errors.Is(err, fs.ErrNotExist) || parent == dir {
-		return err
-	}
-	if err := makeDirs(parent); err != nil {
-		return err
-	}
-	if err := os.Mkdir(dir, dirMode); err != nil && !errors.Is(err, fs.ErrExist) {
-		return err
-	}
-	return syncDir(parent)
-}
-
-func syncDir(dir string) error {
-	file, err := os.Open(dir)
-	if err != nil {
-		return err
-	}
-	return errors.Join(file.Sync(), file.Close())
 }

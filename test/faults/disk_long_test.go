@@ -19,7 +19,7 @@ func TestLongPowerLossAtEverySync(t *testing.T) {
 	var running sync.WaitGroup
 	for _, fails := range []bool{false, true} {
 		running.Go(func() {
-			for o := (outage{1, fails}); o.nth <= syncs && !t.Failed(); o.nth++ {
+			for o := (outage{1, fails}); o.nth <= syncs; o.nth++ {
 				t.Run(fmt.Sprint(o), func(t *testing.T) { live(t, seed+uint64(o.nth), o) })
 			}
 		})

@@ -70,7 +70,8 @@ func TestPowerLossAtASync(t *testing.T) {
 	t.Parallel()
 	seed := testutil.Seed(t)
 	syncs, random := live(t, seed, outage{}), newRandom(seed)
-	for _, fails := range []bool{false, true} {
-		live(t, seed, outage{1 + random.Int64N(syncs), fails})
+	// The first sync is of the data directory's own name, which the next start finds already made.
+	for _, o := range []outage{{1, true}, {1 + random.Int64N(syncs), random.IntN(2) == 0}} {
+		live(t, seed, o)
 	}
 }
