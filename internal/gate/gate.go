@@ -13,10 +13,13 @@ import (
 const (
 	// callBytes is for a call's goroutine, stream and headers.
 	callBytes = 16 << 10
+	// readBytes is for the cursors and the first batch of a read.
+	readBytes = 128 << 10
 	// requestCopies covers a request on the wire, decoded, as a batch, as a parcel and as a log entry.
 	requestCopies = 5
-	// A scan is charged once it has sent freeScanBytes, which is when a reader can begin to stall it.
-	freeScanBytes = 64 << 10
+	// A scan counts as long before it sends more than freeScanBytes. That much fits in any client's
+	// window, so one that is refused leaves nothing queued here.
+	freeScanBytes = 48 << 10
 	// scanBytes is for a scan's cursors, and for what another node may send ahead of its reader.
 	scanBytes = 1<<20 + 256<<10
 	// A scan is also charged for the response that it has queued and the one that it is making. A row
@@ -36,8 +39,8 @@ var (
 type Gate struct {
 	requests, scans pool
 	maxRequestBytes int64
-	// crowded says that the heap is nearly full, whatever the pools say.
-	crowded atomic.Bool
+	// Whatever the pools say, a crowded heap keeps out long scans, and a full one everything.
+	crowded, full atomic.Bool
 }
 
 // NewGate returns a gate whose pools each hold poolBytes, and that takes no request over maxRequestBytes.
@@ -67,17 +70,22 @@ func (p *pool) take(bytes int64) bool {
 // ticket is what one call has been charged.
 type ticket struct {
 	gate                *Gate
+	isScan              bool
 	request, scan, sent int64
 }
 
 func (t *ticket) admitRequest(size int64) error {
 	g := t.gate
+	charge := callBytes + requestCopies*size
+	if t.isScan {
+		charge += readBytes
+	}
 	// The cap lets the largest request in without waiting for the node to be idle.
-	charge := min(callBytes+requestCopies*size, g.requests.size*3/4)
+	charge = min(charge, g.requests.size*3/4)
 	switch {
 	case size > g.maxRequestBytes:
 		return status.Errorf(codes.ResourceExhausted, "the request has %d bytes, and this node takes at most %d", size, g.maxRequestBytes)
-	case g.crowded.Load():
+	case g.full.Load():
 		return errHeap
 	case !g.requests.take(charge):
 		return errRequests
@@ -88,14 +96,16 @@ func (t *ticket) admitRequest(size int64) error {
 
 // admitResponse refuses a scan only as it becomes long. Its reader resumes after the last row received.
 func (t *ticket) admitResponse(size int64) error {
-	g, long := t.gate, t.sent >= freeScanBytes
+	g := t.gate
 	t.sent += size
 	charge := scanBytes + responseCopies*min(size, maxResponseCharge)
 	switch {
-	case !long || charge <= t.scan:
+	case t.sent <= freeScanBytes || charge <= t.scan:
 		return nil
 	case t.scan > 0:
 		g.scans.used.Add(charge - t.scan)
+	case g.crowded.Load():
+		return errHeap
 	case !g.scans.take(charge):
 		return errScans
 	}

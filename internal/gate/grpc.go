@@ -50,7 +50,7 @@ func (g *Gate) unary(handler grpc.MethodHandler) grpc.MethodHandler {
 
 func (g *Gate) streaming(handler grpc.StreamHandler, isScan bool) grpc.StreamHandler {
 	return func(server any, stream grpc.ServerStream) error {
-		gated := &gatedStream{ServerStream: stream, ticket: ticket{gate: g}, isScan: isScan}
+		gated := &gatedStream{ServerStream: stream, ticket: ticket{gate: g, isScan: isScan}}
 		defer gated.release()
 		return handler(server, gated)
 	}
@@ -59,7 +59,6 @@ func (g *Gate) streaming(handler grpc.StreamHandler, isScan bool) grpc.StreamHan
 type gatedStream struct {
 	grpc.ServerStream
 	ticket
-	isScan bool
 }
 
 func (s *gatedStream) RecvMsg(request any) error {

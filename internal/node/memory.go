@@ -53,7 +53,7 @@ func (n *Node) limitMemory() *gate.Gate {
 		const codeBytes = 48 << 20
 		heap := (budget - codeBytes) / 10 * 9
 		debug.SetMemoryLimit(heap)
-		n.run(func(ctx context.Context) { calls.WatchHeap(ctx, heap/4*3, n.logger) })
+		n.run(func(ctx context.Context) { calls.WatchHeap(ctx, heap, n.logger) })
 	}
 	return calls
 }
