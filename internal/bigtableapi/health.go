@@ -4,9 +4,9 @@ import (
 	"context"
 	"time"
 
-	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/reflection"
 	"google.golang.org/grpc/status"
 )
 
@@ -15,7 +15,7 @@ const healthPollEvery = 250 * time.Millisecond
 // healthServer is the grpc.health.v1.Health service. Every service on a node is as healthy as the node.
 type healthServer struct {
 	healthpb.UnimplementedHealthServer
-	server  *grpc.Server
+	server  reflection.ServiceInfoProvider
 	unready func() error
 }
 
