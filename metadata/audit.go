@@ -90,7 +90,7 @@ func (a *audit) segment(segment *Segment) {
 	if segment.Refs != refs || segment.Used != used {
 		a.report("segment %d counts %d references and %d bytes in use, not %d and %d", segment.ID, segment.Refs, segment.Used, refs, used)
 	}
-	if segment.Writer != 0 && a.state.Attempt(segment.Writer) == nil {
+	if segment.Writer != 0 && a.state.Attempt(segment.Writer) == nil && a.state.Reservation(ReservationID(segment.Writer)) == nil {
 		a.report("segment %d waits for attempt %d, which has ended", segment.ID, segment.Writer)
 	}
 	if needed := refs > 0 || segment.Writer != 0; needed == (segment.Retired != 0) {

@@ -43,6 +43,8 @@ type Command struct {
 	UpdateBackup  *UpdateBackup  `cbor:"26,keyasint,omitempty"`
 	DeleteBackup  *DeleteBackup  `cbor:"27,keyasint,omitempty"`
 	RestoreTable  *RestoreTable  `cbor:"28,keyasint,omitempty"`
+	BeginImport   *BeginImport   `cbor:"29,keyasint,omitempty"`
+	ImportBackup  *ImportBackup  `cbor:"30,keyasint,omitempty"`
 }
 
 type decider interface{ decide(t *txn) error }
@@ -78,6 +80,8 @@ func (c *Command) deciders() []decider {
 	set = include(set, c.UpdateBackup)
 	set = include(set, c.DeleteBackup)
 	set = include(set, c.RestoreTable)
+	set = include(set, c.BeginImport)
+	set = include(set, c.ImportBackup)
 	return set
 }
 
@@ -97,7 +101,7 @@ type Result struct {
 	Revision Revision `cbor:"1,keyasint"`
 	// ID names what the command made, where its comment says so.
 	ID uint64 `cbor:"2,keyasint,omitempty"`
-	// Segments are the names that Begin registered.
+	// Segments are the names that Begin or BeginImport registered.
 	Segments []partition.SegmentID `cbor:"3,keyasint,omitempty"`
 }
 

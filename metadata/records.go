@@ -244,7 +244,7 @@ type Segment struct {
 	Used int64 `cbor:"3,keyasint,omitempty"`
 	// Refs counts the slices that refer to the segment.
 	Refs int `cbor:"4,keyasint,omitempty"`
-	// Writer is the attempt that may still be uploading it.
+	// Writer is the attempt, or the reservation of the import, that may still be uploading it.
 	Writer AttemptID `cbor:"5,keyasint,omitempty"`
 	// Retired is the revision at which nothing in the index needed it any more.
 	Retired Revision `cbor:"6,keyasint,omitempty"`
@@ -264,4 +264,6 @@ type Reservation struct {
 	// Flushed is a time before which every acknowledged write is in the view.
 	Flushed time.Time `cbor:"4,keyasint"`
 	Expires time.Time `cbor:"5,keyasint"`
+	// Uploads are the names that an import may upload under, in order. An import has no Partition.
+	Uploads []partition.SegmentID `cbor:"6,keyasint,omitempty"`
 }

@@ -115,5 +115,8 @@ func (*Expire) decide(t *txn) error {
 
 func (t *txn) unreserve(held *Reservation) {
 	t.hold(held.Partition.View, -1)
+	for _, id := range held.Uploads {
+		t.segment(id).Writer = 0
+	}
 	t.change.Reservations.delete(held.ID)
 }

@@ -52,6 +52,8 @@ the --addr of any of its nodes.`,
 		drainCommand(),
 		removeCommand(),
 		balancerCommand(),
+		backupCommand(),
+		recoverCommand(),
 	)
 	root.AddCommand(versionCommand())
 	return root

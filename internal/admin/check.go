@@ -86,6 +86,9 @@ func (a *Admin) check(ctx context.Context, progress Progress) (Checkup, error) {
 func reservations(state *metadata.State) []Reservation {
 	described := []Reservation{}
 	for held := range state.Reservations {
+		if len(held.Uploads) > 0 {
+			continue
+		}
 		reservation := Reservation{
 			ID: held.ID, Holder: nodeName(state, held.Holder), Span: spanOf(held.Partition.Range),
 			Bytes: held.Partition.View.Stats().Bytes, Expires: held.Expires.UTC(),

@@ -53,8 +53,10 @@ type Collector struct {
 	Index Index
 	Store Store
 	// Ask fetches a node's pins.
-	Ask    func(context.Context, metadata.NodeID) (*wire.PinnedResponse, error)
-	Logger *slog.Logger
+	Ask func(context.Context, metadata.NodeID) (*wire.PinnedResponse, error)
+	// Horizon, if set, holds back the segments that retired after the revision which it returns.
+	Horizon func() metadata.Revision
+	Logger  *slog.Logger
 
 	// silent holds when each node that is not answering was first asked in vain.
 	silent map[metadata.NodeID]time.Time
@@ -118,7 +120,7 @@ func (c *Collector) unused(ctx context.Context, now time.Time) []partition.Segme
 	state := c.Index.State()
 	var retired []*metadata.Segment
 	for segment := range state.RetiredSegments {
-		if !segment.Condemned {
+		if !segment.Condemned && (c.Horizon == nil || segment.Retired <= c.Horizon()) {
 			retired = append(retired, segment)
 		}
 	}

@@ -1,7 +1,9 @@
 package metaindex
 
 import (
+	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 	"log/slog"
 	"sync"
@@ -20,7 +22,9 @@ type ReplicaConfig struct {
 	Dir     string
 	Network *peer.Network
 	// Found, if set, starts a new index with this node as its one voter, unless Dir holds one.
-	Found  *metadata.Found
+	Found *metadata.Found
+	// Seed, if set, is the new index's first changes, numbered from one. They take the place of Found's.
+	Seed   []*metadata.Change
 	Logger *slog.Logger
 }
 
@@ -61,6 +65,24 @@ func (r *Replica) Close() error {
 	err := r.group.Close()
 	r.workers.Wait()
 	return err
+}
+
+// sow logs the changes of the seed that the index does not have yet. Nothing else is logged, and nobody
+// is served, until it has returned.
+func (r *Replica) sow(ctx context.Context) error {
+	for _, change := range r.config.Seed {
+		if change.Header.Revision <= r.machine.state().Revision {
+			continue
+		}
+		applied, err := r.group.Propose(entry{Receipt: receipt{Request: rand.Text()}, Change: change}.encode()).Wait()
+		if err == nil && !applied {
+			err = raftgroup.ErrNotLeader
+		}
+		if err := cmp.Or(err, ctx.Err()); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // reply is a command's result, or why it changed nothing.

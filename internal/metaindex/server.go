@@ -68,6 +68,9 @@ func (s *Server) Run(ctx context.Context, replica *Replica, duties func(ctx cont
 
 // announce founds the federation if that is still to do, and records this replica as leader.
 func (r *Replica) announce(ctx context.Context, term uint64) error {
+	if err := r.sow(ctx); err != nil {
+		return err
+	}
 	var commands []metadata.Command
 	if r.config.Found != nil && r.machine.state().Revision == 0 {
 		commands = append(commands, metadata.Command{Found: r.config.Found})

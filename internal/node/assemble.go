@@ -17,6 +17,7 @@ import (
 	"github.com/spillway-db/spillway/internal/notify"
 	"github.com/spillway-db/spillway/internal/peer"
 	"github.com/spillway-db/spillway/internal/raftgroup"
+	"github.com/spillway-db/spillway/internal/recovery"
 	"github.com/spillway-db/spillway/internal/replication"
 	"github.com/spillway-db/spillway/internal/router"
 	"github.com/spillway-db/spillway/internal/segment"
@@ -72,6 +73,7 @@ func (n *Node) assemble() error {
 	}
 	n.run(balancerServer.Run)
 	n.run(n.purgeStore)
+	n.spawn(n.watchOwner)
 	n.run(n.disks.share)
 	n.run(n.disks.relieve)
 	if n.scanServer != nil {
@@ -137,6 +139,7 @@ func (n *Node) openReplica(id metadata.ServiceID, bootstrap bool) (replica, erro
 	}
 	config := metaindex.ReplicaConfig{Node: n.identity.Node, Dir: n.dir.groupDir(id), Network: n.network, Logger: n.logger}
 	if bootstrap {
+		config.Seed = n.seed
 		config.Found = &metadata.Found{
 			Federation: metadata.Federation{ID: n.identity.Federation, Segments: n.store.Location(), Replicas: n.config.Replicas},
 			Founder:    n.record(),
@@ -163,8 +166,10 @@ func (r indexReplica) Run(ctx context.Context) {
 		}
 		var duties sync.WaitGroup
 		duties.Go(func() { n.maintain(ctx, metadata.IndexGroup, r.Raft(), term) })
+		keeper := &recovery.Keeper{Index: n.index, Store: n.store, Logger: n.logger}
+		duties.Go(func() { keeper.Run(ctx) })
 		duties.Go(func() {
-			(&collector.Collector{Index: n.index, Store: n.segments, Ask: n.askPins, Logger: n.logger}).Run(ctx)
+			(&collector.Collector{Index: n.index, Store: keeper.Fence(n.segments), Horizon: keeper.Horizon, Ask: n.askPins, Logger: n.logger}).Run(ctx)
 		})
 		duties.Wait()
 	})

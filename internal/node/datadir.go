@@ -52,6 +52,8 @@ type identity struct {
 	// Peers and Voters are where to look for the federation after a restart.
 	Peers  map[metadata.NodeID]string `cbor:"6,keyasint,omitempty"`
 	Voters []metadata.NodeID          `cbor:"7,keyasint,omitempty"`
+	// Recovered says that the node founds its federation from a seed, and must not found an empty one.
+	Recovered bool `cbor:"20,keyasint,omitempty"`
 }
 
 // stage lets a first start that was cut short be repeated, and no later start repeat it.

@@ -52,6 +52,9 @@ func (n *Node) enrol(ctx context.Context) error {
 	}
 	switch n.identity.Stage {
 	case founding:
+		if n.identity.Recovered {
+			return n.foundRecovered(ctx)
+		}
 		return n.found(ctx)
 	case joining:
 		return n.join(ctx)

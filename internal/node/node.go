@@ -37,6 +37,8 @@ type Node struct {
 	logger   *slog.Logger
 	dir      *dataDir
 	identity *identity
+	// seed is set until the first start of a recovered federation has succeeded.
+	seed []*metadata.Change
 	// certs and tokens are nil if the node runs without them.
 	certs  *certs.Node
 	tokens *auth.Keyring

@@ -115,6 +115,8 @@ var rules = map[string]map[string]rule{
 		"Check":         need(admin, federation),
 		"SetStanding":   need(admin, federation),
 		"PauseBalancer": need(admin, federation),
+		"ExportBackup":  need(admin, federation),
+		"ImportBackup":  need(admin, federation),
 	},
 	"grpc.health.v1.Health": {
 		"Check": need(anyScope, noTable), "List": need(anyScope, noTable), "Watch": need(anyScope, noTable),

@@ -95,6 +95,9 @@ func (d *directory) Delete(ctx context.Context, name string) error {
 	if err := checkCall(ctx, name); err != nil {
 		return err
 	}
+	if name == markerName {
+		d.marked.Store(false)
+	}
 	err := os.Remove(d.path(name))
 	if errors.Is(err, fs.ErrNotExist) {
 		return d.present()

@@ -23,6 +23,9 @@ const (
 // ErrWrongStore says that a store is not, or cannot be shown to be, the federation's own.
 var ErrWrongStore = errors.New("wrong segment store")
 
+// ErrDamagedNote says that the file which names a store's federation, or a proof, fails its checksum.
+var ErrDamagedNote = errors.New("damaged")
+
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // Claim marks the store as a new federation's, creating its directory if need be. Of several
@@ -53,9 +56,20 @@ func Claim(ctx context.Context, store Store, federationID string) error {
 	}
 	if err == nil && owner != federationID {
 		return fmt.Errorf("%w: %s belongs to federation %s; add this node to that federation with --join, "+
-			"or give --segments an empty location to found a new one", ErrWrongStore, store.Location(), owner)
+			"rebuild it with 'spillway recover' if its nodes are lost, or give --segments an empty location to found a new one", ErrWrongStore, store.Location(), owner)
 	}
 	return err
+}
+
+// Release takes the store away from its federation, whose nodes can then no longer Verify it.
+func Release(ctx context.Context, store Store) error { return store.Delete(ctx, markerName) }
+
+// Inherit gives a released store, with its segments, to a federation that was recovered from it.
+func Inherit(ctx context.Context, store Store, federationID string) error {
+	if err := Put(ctx, store, markerName, encodeNote(noteVersion, federationID)); err != nil && !errors.Is(err, ErrExists) {
+		return err
+	}
+	return Verify(ctx, store, federationID)
 }
 
 // Verify checks that the store carries the federation's id.
@@ -120,7 +134,7 @@ func readNote(ctx context.Context, store Store, name string) (string, error) {
 	}
 	lines := strings.SplitN(string(note), "\n", 3)
 	if len(lines) < 3 || !bytes.Equal(note, encodeNote(noteVersion, lines[1])) {
-		return "", fmt.Errorf("%s in %s is damaged", name, store.Location())
+		return "", fmt.Errorf("%s in %s is %w", name, store.Location(), ErrDamagedNote)
 	}
 	return lines[1], nil
 }

@@ -527,6 +527,121 @@ func (x *PauseBalancerRequest) GetPaused() bool {
 	return false
 }
 
+type ExportBackupRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A whole resource name, or a bare id that no other backup has.
+	Backup string `protobuf:"bytes,1,opt,name=backup,proto3" json:"backup,omitempty"`
+	// A directory on the node's machine, or s3://BUCKET/PREFIX.
+	Location      string `protobuf:"bytes,2,opt,name=location,proto3" json:"location,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ExportBackupRequest) Reset() {
+	*x = ExportBackupRequest{}
+	mi := &file_spillway_wire_admin_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ExportBackupRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ExportBackupRequest) ProtoMessage() {}
+
+func (x *ExportBackupRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_admin_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ExportBackupRequest.ProtoReflect.Descriptor instead.
+func (*ExportBackupRequest) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *ExportBackupRequest) GetBackup() string {
+	if x != nil {
+		return x.Backup
+	}
+	return ""
+}
+
+func (x *ExportBackupRequest) GetLocation() string {
+	if x != nil {
+		return x.Location
+	}
+	return ""
+}
+
+type ImportBackupRequest struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Location string                 `protobuf:"bytes,1,opt,name=location,proto3" json:"location,omitempty"`
+	// A whole resource name, an id to replace the backup's own, or empty.
+	Name          string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	KeepNanos     int64  `protobuf:"varint,3,opt,name=keep_nanos,json=keepNanos,proto3" json:"keep_nanos,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ImportBackupRequest) Reset() {
+	*x = ImportBackupRequest{}
+	mi := &file_spillway_wire_admin_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ImportBackupRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ImportBackupRequest) ProtoMessage() {}
+
+func (x *ImportBackupRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_admin_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ImportBackupRequest.ProtoReflect.Descriptor instead.
+func (*ImportBackupRequest) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *ImportBackupRequest) GetLocation() string {
+	if x != nil {
+		return x.Location
+	}
+	return ""
+}
+
+func (x *ImportBackupRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *ImportBackupRequest) GetKeepNanos() int64 {
+	if x != nil {
+		return x.KeepNanos
+	}
+	return 0
+}
+
 // JudgeRequest asks for the planner's verdicts on the partition that holds row.
 type JudgeRequest struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -541,7 +656,7 @@ type JudgeRequest struct {
 
 func (x *JudgeRequest) Reset() {
 	*x = JudgeRequest{}
-	mi := &file_spillway_wire_admin_proto_msgTypes[10]
+	mi := &file_spillway_wire_admin_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -553,7 +668,7 @@ func (x *JudgeRequest) String() string {
 func (*JudgeRequest) ProtoMessage() {}
 
 func (x *JudgeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_admin_proto_msgTypes[10]
+	mi := &file_spillway_wire_admin_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -566,7 +681,7 @@ func (x *JudgeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use JudgeRequest.ProtoReflect.Descriptor instead.
 func (*JudgeRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{10}
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *JudgeRequest) GetService() uint64 {
@@ -607,7 +722,7 @@ type ProbeRequest struct {
 
 func (x *ProbeRequest) Reset() {
 	*x = ProbeRequest{}
-	mi := &file_spillway_wire_admin_proto_msgTypes[11]
+	mi := &file_spillway_wire_admin_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -619,7 +734,7 @@ func (x *ProbeRequest) String() string {
 func (*ProbeRequest) ProtoMessage() {}
 
 func (x *ProbeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_admin_proto_msgTypes[11]
+	mi := &file_spillway_wire_admin_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -632,7 +747,7 @@ func (x *ProbeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProbeRequest.ProtoReflect.Descriptor instead.
 func (*ProbeRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{11}
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ProbeRequest) GetService() uint64 {
@@ -659,7 +774,7 @@ type ProbeResponse struct {
 
 func (x *ProbeResponse) Reset() {
 	*x = ProbeResponse{}
-	mi := &file_spillway_wire_admin_proto_msgTypes[12]
+	mi := &file_spillway_wire_admin_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -671,7 +786,7 @@ func (x *ProbeResponse) String() string {
 func (*ProbeResponse) ProtoMessage() {}
 
 func (x *ProbeResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_admin_proto_msgTypes[12]
+	mi := &file_spillway_wire_admin_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -684,7 +799,7 @@ func (x *ProbeResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProbeResponse.ProtoReflect.Descriptor instead.
 func (*ProbeResponse) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{12}
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ProbeResponse) GetServed() []uint64 {
@@ -726,7 +841,15 @@ const file_spillway_wire_admin_proto_rawDesc = "" +
 	"\bstanding\x18\x02 \x01(\tR\bstanding\x12\x12\n" +
 	"\x04wait\x18\x03 \x01(\bR\x04wait\".\n" +
 	"\x14PauseBalancerRequest\x12\x16\n" +
-	"\x06paused\x18\x01 \x01(\bR\x06paused\"l\n" +
+	"\x06paused\x18\x01 \x01(\bR\x06paused\"I\n" +
+	"\x13ExportBackupRequest\x12\x16\n" +
+	"\x06backup\x18\x01 \x01(\tR\x06backup\x12\x1a\n" +
+	"\blocation\x18\x02 \x01(\tR\blocation\"d\n" +
+	"\x13ImportBackupRequest\x12\x1a\n" +
+	"\blocation\x18\x01 \x01(\tR\blocation\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\x12\x1d\n" +
+	"\n" +
+	"keep_nanos\x18\x03 \x01(\x03R\tkeepNanos\"l\n" +
 	"\fJudgeRequest\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\x04R\aservice\x12\x14\n" +
 	"\x05table\x18\x02 \x01(\rR\x05table\x12\x10\n" +
@@ -738,7 +861,7 @@ const file_spillway_wire_admin_proto_rawDesc = "" +
 	"partitions\x18\x02 \x03(\x04R\n" +
 	"partitions\"'\n" +
 	"\rProbeResponse\x12\x16\n" +
-	"\x06served\x18\x01 \x03(\x04R\x06served2\xf1\x06\n" +
+	"\x06served\x18\x01 \x03(\x04R\x06served2\x8b\b\n" +
 	"\x05Admin\x12J\n" +
 	"\tFindTable\x12\x1b.spillway.wire.TableRequest\x1a .spillway.wire.FindTableResponse\x12=\n" +
 	"\x06Status\x12\x1c.spillway.wire.StatusRequest\x1a\x15.spillway.wire.Report\x12@\n" +
@@ -754,7 +877,9 @@ const file_spillway_wire_admin_proto_rawDesc = "" +
 	"\x04Move\x12\x1f.spillway.wire.PartitionRequest\x1a\x15.spillway.wire.Report\x12>\n" +
 	"\x04Join\x12\x1f.spillway.wire.PartitionRequest\x1a\x15.spillway.wire.Report\x12I\n" +
 	"\vSetStanding\x12!.spillway.wire.SetStandingRequest\x1a\x15.spillway.wire.Report0\x01\x12K\n" +
-	"\rPauseBalancer\x12#.spillway.wire.PauseBalancerRequest\x1a\x15.spillway.wire.Report2\x88\x01\n" +
+	"\rPauseBalancer\x12#.spillway.wire.PauseBalancerRequest\x1a\x15.spillway.wire.Report\x12K\n" +
+	"\fExportBackup\x12\".spillway.wire.ExportBackupRequest\x1a\x15.spillway.wire.Report0\x01\x12K\n" +
+	"\fImportBackup\x12\".spillway.wire.ImportBackupRequest\x1a\x15.spillway.wire.Report0\x012\x88\x01\n" +
 	"\x05Owner\x12;\n" +
 	"\x05Judge\x12\x1b.spillway.wire.JudgeRequest\x1a\x15.spillway.wire.Report\x12B\n" +
 	"\x05Probe\x12\x1b.spillway.wire.ProbeRequest\x1a\x1c.spillway.wire.ProbeResponseB/Z-github.com/spillway-db/spillway/internal/wireb\x06proto3"
@@ -771,7 +896,7 @@ func file_spillway_wire_admin_proto_rawDescGZIP() []byte {
 	return file_spillway_wire_admin_proto_rawDescData
 }
 
-var file_spillway_wire_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_spillway_wire_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_spillway_wire_admin_proto_goTypes = []any{
 	(*Report)(nil),               // 0: spillway.wire.Report
 	(*TableRequest)(nil),         // 1: spillway.wire.TableRequest
@@ -783,9 +908,11 @@ var file_spillway_wire_admin_proto_goTypes = []any{
 	(*PartitionRequest)(nil),     // 7: spillway.wire.PartitionRequest
 	(*SetStandingRequest)(nil),   // 8: spillway.wire.SetStandingRequest
 	(*PauseBalancerRequest)(nil), // 9: spillway.wire.PauseBalancerRequest
-	(*JudgeRequest)(nil),         // 10: spillway.wire.JudgeRequest
-	(*ProbeRequest)(nil),         // 11: spillway.wire.ProbeRequest
-	(*ProbeResponse)(nil),        // 12: spillway.wire.ProbeResponse
+	(*ExportBackupRequest)(nil),  // 10: spillway.wire.ExportBackupRequest
+	(*ImportBackupRequest)(nil),  // 11: spillway.wire.ImportBackupRequest
+	(*JudgeRequest)(nil),         // 12: spillway.wire.JudgeRequest
+	(*ProbeRequest)(nil),         // 13: spillway.wire.ProbeRequest
+	(*ProbeResponse)(nil),        // 14: spillway.wire.ProbeResponse
 }
 var file_spillway_wire_admin_proto_depIdxs = []int32{
 	1,  // 0: spillway.wire.Admin.FindTable:input_type -> spillway.wire.TableRequest
@@ -801,25 +928,29 @@ var file_spillway_wire_admin_proto_depIdxs = []int32{
 	7,  // 10: spillway.wire.Admin.Join:input_type -> spillway.wire.PartitionRequest
 	8,  // 11: spillway.wire.Admin.SetStanding:input_type -> spillway.wire.SetStandingRequest
 	9,  // 12: spillway.wire.Admin.PauseBalancer:input_type -> spillway.wire.PauseBalancerRequest
-	10, // 13: spillway.wire.Owner.Judge:input_type -> spillway.wire.JudgeRequest
-	11, // 14: spillway.wire.Owner.Probe:input_type -> spillway.wire.ProbeRequest
-	2,  // 15: spillway.wire.Admin.FindTable:output_type -> spillway.wire.FindTableResponse
-	0,  // 16: spillway.wire.Admin.Status:output_type -> spillway.wire.Report
-	0,  // 17: spillway.wire.Admin.Partitions:output_type -> spillway.wire.Report
-	0,  // 18: spillway.wire.Admin.Tasks:output_type -> spillway.wire.Report
-	0,  // 19: spillway.wire.Admin.Explain:output_type -> spillway.wire.Report
-	0,  // 20: spillway.wire.Admin.Check:output_type -> spillway.wire.Report
-	0,  // 21: spillway.wire.Admin.FlushTable:output_type -> spillway.wire.Report
-	0,  // 22: spillway.wire.Admin.Compact:output_type -> spillway.wire.Report
-	0,  // 23: spillway.wire.Admin.Split:output_type -> spillway.wire.Report
-	0,  // 24: spillway.wire.Admin.Move:output_type -> spillway.wire.Report
-	0,  // 25: spillway.wire.Admin.Join:output_type -> spillway.wire.Report
-	0,  // 26: spillway.wire.Admin.SetStanding:output_type -> spillway.wire.Report
-	0,  // 27: spillway.wire.Admin.PauseBalancer:output_type -> spillway.wire.Report
-	0,  // 28: spillway.wire.Owner.Judge:output_type -> spillway.wire.Report
-	12, // 29: spillway.wire.Owner.Probe:output_type -> spillway.wire.ProbeResponse
-	15, // [15:30] is the sub-list for method output_type
-	0,  // [0:15] is the sub-list for method input_type
+	10, // 13: spillway.wire.Admin.ExportBackup:input_type -> spillway.wire.ExportBackupRequest
+	11, // 14: spillway.wire.Admin.ImportBackup:input_type -> spillway.wire.ImportBackupRequest
+	12, // 15: spillway.wire.Owner.Judge:input_type -> spillway.wire.JudgeRequest
+	13, // 16: spillway.wire.Owner.Probe:input_type -> spillway.wire.ProbeRequest
+	2,  // 17: spillway.wire.Admin.FindTable:output_type -> spillway.wire.FindTableResponse
+	0,  // 18: spillway.wire.Admin.Status:output_type -> spillway.wire.Report
+	0,  // 19: spillway.wire.Admin.Partitions:output_type -> spillway.wire.Report
+	0,  // 20: spillway.wire.Admin.Tasks:output_type -> spillway.wire.Report
+	0,  // 21: spillway.wire.Admin.Explain:output_type -> spillway.wire.Report
+	0,  // 22: spillway.wire.Admin.Check:output_type -> spillway.wire.Report
+	0,  // 23: spillway.wire.Admin.FlushTable:output_type -> spillway.wire.Report
+	0,  // 24: spillway.wire.Admin.Compact:output_type -> spillway.wire.Report
+	0,  // 25: spillway.wire.Admin.Split:output_type -> spillway.wire.Report
+	0,  // 26: spillway.wire.Admin.Move:output_type -> spillway.wire.Report
+	0,  // 27: spillway.wire.Admin.Join:output_type -> spillway.wire.Report
+	0,  // 28: spillway.wire.Admin.SetStanding:output_type -> spillway.wire.Report
+	0,  // 29: spillway.wire.Admin.PauseBalancer:output_type -> spillway.wire.Report
+	0,  // 30: spillway.wire.Admin.ExportBackup:output_type -> spillway.wire.Report
+	0,  // 31: spillway.wire.Admin.ImportBackup:output_type -> spillway.wire.Report
+	0,  // 32: spillway.wire.Owner.Judge:output_type -> spillway.wire.Report
+	14, // 33: spillway.wire.Owner.Probe:output_type -> spillway.wire.ProbeResponse
+	17, // [17:34] is the sub-list for method output_type
+	0,  // [0:17] is the sub-list for method input_type
 	0,  // [0:0] is the sub-list for extension type_name
 	0,  // [0:0] is the sub-list for extension extendee
 	0,  // [0:0] is the sub-list for field type_name
@@ -837,7 +968,7 @@ func file_spillway_wire_admin_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_spillway_wire_admin_proto_rawDesc), len(file_spillway_wire_admin_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   13,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   2,
 		},

@@ -32,6 +32,8 @@ const (
 	Admin_Join_FullMethodName          = "/spillway.wire.Admin/Join"
 	Admin_SetStanding_FullMethodName   = "/spillway.wire.Admin/SetStanding"
 	Admin_PauseBalancer_FullMethodName = "/spillway.wire.Admin/PauseBalancer"
+	Admin_ExportBackup_FullMethodName  = "/spillway.wire.Admin/ExportBackup"
+	Admin_ImportBackup_FullMethodName  = "/spillway.wire.Admin/ImportBackup"
 )
 
 // AdminClient is the client API for Admin service.
@@ -54,6 +56,8 @@ type AdminClient interface {
 	Join(ctx context.Context, in *PartitionRequest, opts ...grpc.CallOption) (*Report, error)
 	SetStanding(ctx context.Context, in *SetStandingRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	PauseBalancer(ctx context.Context, in *PauseBalancerRequest, opts ...grpc.CallOption) (*Report, error)
+	ExportBackup(ctx context.Context, in *ExportBackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	ImportBackup(ctx context.Context, in *ImportBackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 }
 
 type adminClient struct {
@@ -239,6 +243,44 @@ func (c *adminClient) PauseBalancer(ctx context.Context, in *PauseBalancerReques
 	return out, nil
 }
 
+func (c *adminClient) ExportBackup(ctx context.Context, in *ExportBackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Admin_ServiceDesc.Streams[5], Admin_ExportBackup_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ExportBackupRequest, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Admin_ExportBackupClient = grpc.ServerStreamingClient[Report]
+
+func (c *adminClient) ImportBackup(ctx context.Context, in *ImportBackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Admin_ServiceDesc.Streams[6], Admin_ImportBackup_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ImportBackupRequest, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Admin_ImportBackupClient = grpc.ServerStreamingClient[Report]
+
 // AdminServer is the server API for Admin service.
 // All implementations must embed UnimplementedAdminServer
 // for forward compatibility.
@@ -259,6 +301,8 @@ type AdminServer interface {
 	Join(context.Context, *PartitionRequest) (*Report, error)
 	SetStanding(*SetStandingRequest, grpc.ServerStreamingServer[Report]) error
 	PauseBalancer(context.Context, *PauseBalancerRequest) (*Report, error)
+	ExportBackup(*ExportBackupRequest, grpc.ServerStreamingServer[Report]) error
+	ImportBackup(*ImportBackupRequest, grpc.ServerStreamingServer[Report]) error
 	mustEmbedUnimplementedAdminServer()
 }
 
@@ -307,6 +351,12 @@ func (UnimplementedAdminServer) SetStanding(*SetStandingRequest, grpc.ServerStre
 }
 func (UnimplementedAdminServer) PauseBalancer(context.Context, *PauseBalancerRequest) (*Report, error) {
 	return nil, status.Error(codes.Unimplemented, "method PauseBalancer not implemented")
+}
+func (UnimplementedAdminServer) ExportBackup(*ExportBackupRequest, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method ExportBackup not implemented")
+}
+func (UnimplementedAdminServer) ImportBackup(*ImportBackupRequest, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method ImportBackup not implemented")
 }
 func (UnimplementedAdminServer) mustEmbedUnimplementedAdminServer() {}
 func (UnimplementedAdminServer) testEmbeddedByValue()               {}
@@ -528,6 +578,28 @@ func _Admin_PauseBalancer_Handler(srv interface{}, ctx context.Context, dec func
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Admin_ExportBackup_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(ExportBackupRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(AdminServer).ExportBackup(m, &grpc.GenericServerStream[ExportBackupRequest, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Admin_ExportBackupServer = grpc.ServerStreamingServer[Report]
+
+func _Admin_ImportBackup_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(ImportBackupRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(AdminServer).ImportBackup(m, &grpc.GenericServerStream[ImportBackupRequest, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Admin_ImportBackupServer = grpc.ServerStreamingServer[Report]
+
 // Admin_ServiceDesc is the grpc.ServiceDesc for Admin service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -592,6 +664,16 @@ var Admin_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "SetStanding",
 			Handler:       _Admin_SetStanding_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "ExportBackup",
+			Handler:       _Admin_ExportBackup_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "ImportBackup",
+			Handler:       _Admin_ImportBackup_Handler,
 			ServerStreams: true,
 		},
 	},
