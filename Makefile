@@ -25,7 +25,7 @@ test:
 
 # Google's Node.js client, and cbt where it is installed, against a real federation. Needs Node.js 20 and npm.
 test-clients: test/clients/node_modules
-	go test -timeout 10m -count 1 -v -tags clients -run '^TestClient(Node|CBT)$$' ./test
+	go test -timeout 10m -count 1 -v -tags clients -run '^TestClient(Node|CBT|CBTWithTLS)$$' ./test
 
 test/clients/node_modules: test/clients/package-lock.json
 	cd test/clients && npm ci --no-audit --no-fund
