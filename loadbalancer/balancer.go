@@ -32,6 +32,8 @@ const (
 	// patience is how long an imbalance must last, in a service that has not been moving partitions.
 	patience         = HalfLife
 	restlessHalfLife = 3 * time.Minute
+	// surveyEvery is often enough to see every event before the index forgets it.
+	surveyEvery = time.Second
 	// missedReports is how many intervals of silence make a service no target. Advice lasts as long.
 	missedReports = 5
 	// maxLateness is the age beyond which a report says nothing about the present.
@@ -71,7 +73,7 @@ func (b *Balancer) Advise(state *metadata.State, report Report, now time.Time) A
 	if now.Sub(report.Taken) <= maxLateness {
 		m.hear(report, now)
 	}
-	if now.Sub(b.surveyed) >= b.config.Interval || now.Before(b.surveyed) {
+	if now.Sub(b.surveyed) >= surveyEvery || now.Before(b.surveyed) {
 		b.survey(state, now)
 		if !state.BalancerPaused {
 			b.even(now)
@@ -81,7 +83,7 @@ func (b *Balancer) Advise(state *metadata.State, report Report, now time.Time) A
 	if goal, reason := b.emergency(state, service, m, now); goal != "" {
 		advice.Goal, advice.Reason, advice.Orders = goal, reason, b.spread(m)
 	} else if g := m.grant; g != nil && now.Before(g.expires) && !state.BalancerPaused {
-		advice.Goal, advice.Reason, advice.Orders, advice.After, advice.Expires = g.goal, g.reason, g.orders, g.after, g.expires
+		advice.Goal, advice.Reason, advice.Orders, advice.After, advice.Expires = g.goal, g.reason, g.orders, b.lastEvent, g.expires
 	}
 	return advice
 }

@@ -36,7 +36,6 @@ type grant struct {
 	reason  string
 	orders  []Order
 	takers  []*member
-	after   metadata.EventNumber
 	expires time.Time
 	// moved and split say what the service has done since.
 	moved, split bool
@@ -182,7 +181,7 @@ func (b *Balancer) match(q measure, room int, now time.Time) (ordered bool) {
 		if room <= 0 {
 			break
 		}
-		g := &grant{goal: q.goal, after: b.lastEvent, expires: now.Add(b.lifetime())}
+		g := &grant{goal: q.goal, expires: now.Add(b.lifetime())}
 		least := crumb * sender.share
 		for i := 0; i < len(takers) && len(g.orders) < maxTargets && sender.amount > least; i++ {
 			taker := &takers[i]

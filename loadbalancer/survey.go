@@ -131,6 +131,13 @@ func (b *Balancer) followMoves(state *metadata.State, now time.Time) {
 		}
 	}
 	for event := range state.EventsAfter(b.lastEvent) {
+		if b.lastEvent++; event.Number != b.lastEvent {
+			// Events were missed, so anyone may have moved anything.
+			for _, m := range b.all {
+				m.disturbed, m.grant = now, nil
+			}
+			b.lastEvent = event.Number
+		}
 		action := event.Attempt.Action
 		if action == metadata.Move {
 			disturb(&event.Attempt, event.Ended)
@@ -140,7 +147,6 @@ func (b *Balancer) followMoves(state *metadata.State, now time.Time) {
 			m.grant.split = m.grant.split || action == metadata.Split
 		}
 	}
-	b.lastEvent = state.LastEvent
 }
 
 func (b *Balancer) weighHosts(now time.Time) {

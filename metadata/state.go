@@ -1,7 +1,6 @@
 package metadata
 
 import (
-	"cmp"
 	"iter"
 	"strings"
 
@@ -61,8 +60,11 @@ type place struct {
 
 func newPlaces() *btree.BTreeG[place] {
 	return btree.NewBTreeGOptions(func(a, b place) bool {
-		if order := cmp.Or(cmp.Compare(a.owner, b.owner), cmp.Compare(a.table, b.table)); order != 0 {
-			return order < 0
+		switch {
+		case a.owner != b.owner:
+			return a.owner < b.owner
+		case a.table != b.table:
+			return a.table < b.table
 		}
 		return a.start < b.start
 	}, btree.Options{NoLocks: true, Degree: treeDegree})

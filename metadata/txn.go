@@ -27,10 +27,17 @@ func (t *txn) newID() uint64 {
 }
 
 func (t *txn) putPartition(after *Partition) {
+	var removed partition.View
+	added := after.View
 	if before := t.state.Partition(after.ID); before != nil {
-		t.use(before.View, -1)
+		removed = before.View
 	}
-	t.use(after.View, +1)
+	// Most updates leave the older layers as they were, and those need no recounting.
+	for len(removed) > 0 && len(added) > 0 && slices.Equal(removed[len(removed)-1], added[len(added)-1]) {
+		removed, added = removed[:len(removed)-1], added[:len(added)-1]
+	}
+	t.use(removed, -1)
+	t.use(added, +1)
 	after.Loaded = max(after.Loaded, after.View.Stats().Bytes)
 	t.change.Partitions.put(after)
 }

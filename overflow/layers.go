@@ -32,11 +32,14 @@ func hull(a, b partition.Range) partition.Range {
 // covered estimates the share of rows that lies under cover, taking keys to be spread evenly. It is
 // exact at none and at all, which is what tells ascending keys from scattered ones.
 func covered(rows, cover partition.Range) float64 {
+	if cover.Covers(rows) {
+		return 1
+	}
 	shared, overlaps := rows.Intersect(cover)
 	switch {
 	case !overlaps:
 		return 0
-	case shared == rows || rows.End == "":
+	case rows.End == "":
 		return 1
 	}
 	common := 0

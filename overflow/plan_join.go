@@ -36,6 +36,10 @@ func (pl *planner) join(p *owned) *Task {
 	if limit := joinFill * float64(pl.config.PartitionSize); float64(p.bytes) > limit {
 		return pl.no("it holds %v, and siblings join under %v together", asBytes(p.bytes), asBytes(limit))
 	}
+	// The load is looked at before the sibling is looked up, since it rules out so many.
+	if limit := pl.quiet(); p.cost > limit && !pl.Advice.Idle {
+		return pl.no("it serves %v, and only siblings under %v join", asRate(p.cost), asRate(limit))
+	}
 	right := pl.rightOf(p)
 	if !pl.joinable(p.Partition, right) || pl.leaving() {
 		return nil

@@ -79,7 +79,7 @@ func (pl *planner) weigh(p *owned) waste {
 		layer := p.View[i]
 		stats, rows := layer.Stats(), extent(layer)
 		bytes := float64(stats.Bytes)
-		bottom := i == len(p.View)-1 || !rows.Overlaps(below)
+		bottom := len(pl.ages) > 0 && (i == len(p.View)-1 || !rows.Overlaps(below))
 		pinned, merged := pl.weighSegments(&w, layer, bottom)
 		if w.pinned += pinned; pinned > w.worstRatio*max(1, bytes) {
 			w.worst, w.worstRatio = i, pinned/max(1, bytes)
@@ -89,13 +89,12 @@ func (pl *planner) weigh(p *owned) waste {
 		if stats.Values > 0 {
 			own = min(bytes/2, float64(stats.Tombstones)*tombstoneBytes)
 		}
-		if i == len(p.View)-1 {
-			if merged {
-				own = 0
-			}
-			below = rows
+		var overlap float64
+		if i < len(p.View)-1 {
+			overlap, below = covered(rows, below), hull(below, rows)
+		} else if below = rows; merged {
+			own = 0
 		}
-		overlap := covered(rows, below)
 		hidden := min(live+w.shadowed, float64(stats.Tombstones)*overlap*rowBytes)
 		w.shadowed -= max(0, hidden-live)
 		live = max(0, live-hidden)
@@ -104,7 +103,6 @@ func (pl *planner) weigh(p *owned) waste {
 		if valueRows := min(stats.Rows, stats.Values); valueRows > 0 && bytes-own >= live/4 {
 			rowBytes = (bytes - own) / float64(valueRows)
 		}
-		below = hull(below, rows)
 	}
 	return w
 }
