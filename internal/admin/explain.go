@@ -15,6 +15,9 @@ import (
 type Explanation struct {
 	Partition
 	Rates
+	// WriteBytes is per second, and Ascending the share of written rows that lay past all stored ones.
+	WriteBytes float64 `json:"write_bytes"`
+	Ascending  float64 `json:"ascending"`
 	// Layers are its view, newest first.
 	Layers   []Layer   `json:"layers"`
 	Verdicts []Verdict `json:"verdicts"`
@@ -22,6 +25,7 @@ type Explanation struct {
 
 // Layer is segments of one age. Its counts are estimates where a segment is shared with other partitions.
 type Layer struct {
+	Span
 	Segments   []partition.SegmentID `json:"segments"`
 	Bytes      int64                 `json:"bytes"`
 	Rows       int64                 `json:"rows"`
@@ -66,9 +70,11 @@ func explain(snapshot overflow.Snapshot, config overflow.Config, p *metadata.Par
 	snapshot.ActiveOnly = false
 	load := snapshot.Activity[p.ID].Load
 	explained := Explanation{Partition: describePartition(snapshot.Index, p), Rates: Rates{Reads: load.Reads, Writes: load.Writes}, Layers: []Layer{}}
+	explained.WriteBytes, explained.Ascending = load.WriteBytes, snapshot.Activity[p.ID].Ascending
 	for _, layer := range p.View {
 		stats := layer.Stats()
 		described := Layer{Bytes: stats.Bytes, Rows: stats.Rows, Tombstones: stats.Tombstones}
+		described.Span = spanOf(partition.Range{Start: layer[0].Range.Start, End: layer[len(layer)-1].Range.End})
 		for _, slice := range layer {
 			described.Segments = append(described.Segments, slice.Segment)
 		}

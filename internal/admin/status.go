@@ -29,14 +29,23 @@ type Status struct {
 	Copies       int `json:"copies"`
 	CopiesWanted int `json:"copies_wanted"`
 	// Actions counts the commits of each action since the founding.
-	Actions  map[metadata.Action]int64 `json:"actions"`
-	Groups   []Group                   `json:"groups"`
-	Balancer Balancer                  `json:"balancer"`
-	Tables   int                       `json:"tables"`
-	Segments string                    `json:"segments"`
-	Warnings []Warning                 `json:"warnings"`
+	Actions    map[metadata.Action]int64 `json:"actions"`
+	Groups     []Group                   `json:"groups"`
+	Balancer   Balancer                  `json:"balancer"`
+	Tables     int                       `json:"tables"`
+	TableNames []string                  `json:"table_names,omitempty"`
+	Segments   string                    `json:"segments"`
+	Warnings   []Warning                 `json:"warnings"`
+	// Settings are those of the node that answered.
+	Settings Settings `json:"settings"`
 	// Stale says that the metadata index did not answer, so that all this is from one node's copy.
 	Stale bool `json:"stale"`
+}
+
+// Settings are the sizes, in bytes, that a node's planner works with.
+type Settings struct {
+	JournalSize   int64 `json:"journal_size"`
+	PartitionSize int64 `json:"partition_size"`
 }
 
 // NodeState is whether a node is running and in service.
@@ -113,7 +122,12 @@ func (a *Admin) Status(ctx context.Context) Status {
 		defer cancel()
 		s.scores, s.scoresErr = a.Balancer.Scores(ctx)
 	}
-	return s.status()
+	status := s.status()
+	status.Settings = Settings{JournalSize: a.Overflow.JournalSize, PartitionSize: a.Overflow.PartitionSize}
+	for table := range s.state.Tables("") {
+		status.TableNames = append(status.TableNames, table.Name)
+	}
+	return status
 }
 
 // Glance is Status without loads, from what this node knows already. It asks no other.
