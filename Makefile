@@ -63,6 +63,11 @@ lint: $(GOLANGCI_LINT)/golangci-lint
 	go vet -tags long ./...
 	$(GOLANGCI_LINT)/golangci-lint run
 
+# Runs three workloads on real daemons and in the simulator, and compares them.
+.PHONY: calibrate
+calibrate: build
+	go run ./sim/internal/calibrate bin/spillway
+
 generate: $(BUF)/buf $(PROTOC_GEN_GO)/protoc-gen-go $(PROTOC_GEN_GO_GRPC)/protoc-gen-go-grpc
 	PATH="$(PROTOC_GEN_GO):$(PROTOC_GEN_GO_GRPC):$$PATH" $(BUF)/buf generate
 

@@ -21,6 +21,7 @@ the --addr of any of its nodes.`,
 	addGroup(root, "Run:",
 		demoCommand(),
 		serveCommand(),
+		simCommand(),
 		certsCommand(),
 		tokenCommand(),
 	)

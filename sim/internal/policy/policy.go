@@ -7,13 +7,17 @@ import (
 	"github.com/spillway-db/spillway/sim/internal/world"
 )
 
-// Names returns the policies, Spillway's first.
-func Names() []string { return []string{"spillway", "bigdata", "bigdata-documented", "hbase"} }
+// Names returns the policies, Spillway's first. The second is Spillway's, but made to rewrite what it
+// splits, joins and moves, as the baselines must.
+func Names() []string {
+	return []string{"spillway", "spillway-rewrite", "bigdata", "bigdata-documented", "hbase"}
+}
 
 // Named returns what starts a policy, or nil.
 func Named(name string) func(*world.World) world.Policy {
 	return map[string]func(*world.World) world.Policy{
-		"spillway":           newSpillway,
+		"spillway":           func(w *world.World) world.Policy { return newSpillway(w, false) },
+		"spillway-rewrite":   func(w *world.World) world.Policy { return newSpillway(w, true) },
 		"bigdata":            func(w *world.World) world.Policy { return newBigdata(w, false) },
 		"bigdata-documented": func(w *world.World) world.Policy { return newBigdata(w, true) },
 		"hbase":              newHBase,

@@ -13,6 +13,7 @@ import (
 // spillway calls the daemon's planner and balancer. What it adds is a model of overflow.Manager.
 type spillway struct {
 	w        *world.World
+	rewrites bool
 	config   overflow.Config
 	balancer *loadbalancer.Balancer
 	managers map[*world.Service]*manager
@@ -31,15 +32,19 @@ type manager struct {
 	unsplittable map[metadata.PartitionID]int64
 	// review is when the next plan takes in the idle partitions.
 	review   float64
+	woken    bool
 	activity map[metadata.PartitionID]overflow.Activity
 }
 
+// wakeTicks is the part of a tick that passes between the end of a task and the next plan.
+const wakeTicks = 0.01
+
 type generation struct{ through, bytes float64 }
 
-func newSpillway(w *world.World) world.Policy {
+func newSpillway(w *world.World, rewrites bool) world.Policy {
 	config := loadbalancer.DefaultConfig()
 	config.Interval = max(config.Interval, w.Scenario.Tick.Duration())
-	return &spillway{w: w, config: w.Scenario.Planner(), balancer: loadbalancer.New(config), managers: map[*world.Service]*manager{}}
+	return &spillway{w: w, rewrites: rewrites, config: w.Scenario.Planner(), balancer: loadbalancer.New(config), managers: map[*world.Service]*manager{}}
 }
 
 func (sp *spillway) Open(s *world.Service) {
@@ -63,8 +68,7 @@ func (sp *spillway) Tick(s *world.Service) {
 	w.After(float64(w.Scenario.ReportDelay), func() {
 		m.advice = sp.balancer.Advise(w.Index, report, world.Time(w.Now))
 		if len(m.advice.Orders) > 0 && s.Up() && sp.managers[s] == m {
-			s.Advance()
-			m.plan(true)
+			m.wake()
 		}
 	})
 	w.RetireIfEmpty(s)
@@ -89,10 +93,21 @@ func (m *manager) plan(withMedians bool) overflow.Snapshot {
 		m.running = append(m.running, &task)
 		m.run(&task, func() {
 			m.running = slices.DeleteFunc(m.running, func(other *overflow.Task) bool { return other == &task })
-			s.After(0, func() { m.plan(false) })
+			m.wake()
 		})
 	}
 	return snapshot
+}
+
+// wake plans again shortly, once for all the tasks that end meanwhile.
+func (m *manager) wake() {
+	if !m.woken {
+		m.woken = true
+		m.s.After(wakeTicks*float64(m.w.Scenario.Tick), func() {
+			m.woken = false
+			m.plan(false)
+		})
+	}
 }
 
 func (m *manager) snapshot(withMedians bool) overflow.Snapshot {

@@ -132,7 +132,7 @@ func (m *manager) move(task *overflow.Task, done func()) {
 			})
 		})
 	}
-	if w.Scenario.Rewrite {
+	if m.rewrites {
 		rewrite(w, p, &w.Written().Moves, start)
 		return
 	}
@@ -152,9 +152,9 @@ func (m *manager) catchUp(p *world.Part, rounds int, done func()) {
 	})
 }
 
-// rewrite merges what a split or a join has made, if the scenario denies Spillway its clipped views.
+// rewrite merges what a split or a join has made, in the variant that does without clipped views.
 func (m *manager) rewrite(parts []*world.Part, account *float64, done func()) {
-	if !m.w.Scenario.Rewrite {
+	if !m.rewrites {
 		done()
 		return
 	}

@@ -28,9 +28,7 @@ type Scenario struct {
 	Tick   Time `key:"tick,10ms,1m"`
 	Review Time `key:"review,0s,1h"`
 
-	ReadPrice Size `key:"read_price,0B,1GiB"`
-	// Rewrite makes Spillway rewrite what it splits, joins and moves.
-	Rewrite            bool `key:"rewrite"`
+	ReadPrice          Size `key:"read_price,0B,1GiB"`
 	BigdataJoins       bool `key:"bigdata_joins"`
 	HBaseMinCompaction Size `key:"hbase_min_compaction,0B,1TiB"`
 	// Reads and Writes scale every rate of the workload.
@@ -71,6 +69,19 @@ type Row struct {
 	Compression Share `key:"compression,1%,100%"`
 }
 
+// A segment shares key prefixes, and adds a filter and an index.
+const (
+	storedRowBytes  = 4
+	storedCellBytes = 12
+	// StoredTombstone is the bytes that a deleted row takes up in a segment.
+	StoredTombstone = storedRowBytes + storedCellBytes
+)
+
+// Stored returns the bytes that a row takes up in a segment.
+func (r Row) Stored() float64 {
+	return float64(r.Size)*float64(r.Compression) + storedRowBytes + float64(r.Cells)*storedCellBytes
+}
+
 // Table is a table as it starts, and what clients do to it.
 type Table struct {
 	Line
@@ -78,7 +89,8 @@ type Table struct {
 	// Rows is the number of keys, of which the share Filled is stored at the start.
 	Rows   Count `key:"rows,0,1000000000000"`
 	Filled Share `key:"filled,0%,100%"`
-	// Partitions are of about equal size and dealt out evenly. Layout lists them one by one instead.
+	// Partitions are of about equal size and dealt out evenly. Layout lists them one by one instead,
+	// and then without Filled there are so many keys that every write is of a new row.
 	Partitions Count    `key:"partitions,1,10000000"`
 	Layout     []Placed `key:"layout"`
 	Load       []Stream `key:"load"`
@@ -87,10 +99,14 @@ type Table struct {
 // Placed is one partition of a layout, with requests that are spread evenly over it.
 type Placed struct {
 	Line
-	Rows   Count `key:"rows,1,1000000000000"`
+	Size   Size  `key:"size,0B,1PiB"`
 	Node   Count `key:"node,1,10000"`
 	Reads  Rate  `key:"reads,0/s,1000000000/s"`
 	Writes Rate  `key:"writes,0/s,1000000000/s"`
+
+	// Rows is the number of its keys, and Filled the share of them that make up Size.
+	Rows   int64
+	Filled float64
 }
 
 // The operations of a stream.
@@ -155,6 +171,14 @@ func (s *Scenario) setDefaults() {
 }
 
 func (s *Stream) setDefaults() { *s = Stream{Keys: Uniform, To: 1} }
+
+// Partitions returns how many the tables start with.
+func (s *Scenario) Partitions() (total int) {
+	for i := range s.Tables {
+		total += int(s.Tables[i].Partitions)
+	}
+	return total
+}
 
 // Planner returns the settings of the daemon's planner.
 func (s *Scenario) Planner() overflow.Config {

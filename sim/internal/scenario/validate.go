@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 )
 
@@ -11,6 +12,7 @@ import (
 const (
 	maxJumps      = 10_000
 	maxPartitions = 10_000_000
+	maxRows       = 1_000_000_000_000
 	maxTables     = 100_000
 )
 
@@ -22,16 +24,14 @@ func (s *Scenario) validate() error {
 	if s.Row.Key >= s.Row.Size {
 		return s.Row.errorf("a row's size includes its key, so it must be the larger")
 	}
-	var partitions Count
 	for i := range s.Tables {
 		table := &s.Tables[i]
 		if err := s.validateTable(table); err != nil {
 			return err
 		}
 		table.Name = cmp.Or(table.Name, fmt.Sprint("table-", i+1))
-		partitions += table.Partitions
 	}
-	if partitions > maxPartitions {
+	if s.Partitions() > maxPartitions {
 		return errors.New("the tables have over ten million partitions")
 	}
 	return s.validateEvents()
@@ -41,9 +41,19 @@ func (s *Scenario) validateTable(t *Table) error {
 	if len(t.Layout) > 0 && (t.Rows > 0 || t.Partitions > 0) {
 		return t.errorf("a table with a layout takes its rows and partitions from it")
 	}
-	for _, placed := range t.Layout {
-		if t.Rows, t.Partitions = t.Rows+placed.Rows, t.Partitions+1; placed.Node > s.Nodes || t.Rows > 1e12 {
-			return placed.errorf("the partition is on node %.0f of %.0f, or takes the table past 10^12 rows", placed.Node, s.Nodes)
+	for i := range t.Layout {
+		placed := &t.Layout[i]
+		stored, keys := float64(placed.Size)/s.Row.Stored(), float64(maxRows/len(t.Layout))
+		if t.Filled > 0 {
+			keys = max(1, math.Ceil(stored/float64(t.Filled)))
+		}
+		placed.Rows, placed.Filled = int64(keys), stored/keys
+		t.Rows, t.Partitions = t.Rows+Count(keys), t.Partitions+1
+		switch {
+		case placed.Node == 0 || placed.Node > s.Nodes:
+			return placed.errorf("the partition needs a node from 1 to %.0f", s.Nodes)
+		case t.Rows > maxRows || stored > keys:
+			return placed.errorf("the partition takes the table past 10^12 rows")
 		}
 	}
 	if t.Partitions = max(1, t.Partitions); t.Partitions > max(1, t.Rows) {

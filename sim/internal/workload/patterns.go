@@ -22,10 +22,10 @@ func streamsOf(s *scenario.Scenario, id cell.TableID, seed uint64) []stream {
 		}
 	}
 	for _, spec := range table.Load {
-		one := stream{reads: spec.Op == scenario.Read, deletes: spec.Op == scenario.Delete, start: float64(spec.Start), stop: float64(spec.Stop)}
+		one := stream{op: spec.Op, start: float64(spec.Start), stop: float64(spec.Stop)}
 		one.reach = rows.Span{Lo: first + int64(float64(spec.From)*float64(table.Rows)), Hi: first + int64(float64(spec.To)*float64(table.Rows))}
 		rate := float64(spec.Rate) * float64(s.Writes)
-		if one.reads {
+		if spec.Op == scenario.Read {
 			rate = float64(spec.Rate) * float64(s.Reads)
 		}
 		// Each stream of a table starts from the same seed, so reads and writes agree on what is hot.
@@ -56,13 +56,13 @@ func layoutStreams(s *scenario.Scenario, table *scenario.Table, first int64) []s
 	}
 	var reads, writes []band
 	for _, placed := range table.Layout {
-		reads = append(reads, band{int64(placed.Rows), float64(placed.Reads) * float64(s.Reads)})
-		writes = append(writes, band{int64(placed.Rows), float64(placed.Writes) * float64(s.Writes)})
+		reads = append(reads, band{placed.Rows, float64(placed.Reads) * float64(s.Reads)})
+		writes = append(writes, band{placed.Rows, float64(placed.Writes) * float64(s.Writes)})
 	}
 	reach := rows.Span{Lo: first, Hi: first + int64(table.Rows)}
 	return []stream{
-		{pattern: newField(first, reads), reads: true, stop: float64(s.Duration), reach: reach},
-		{pattern: newField(first, writes), stop: float64(s.Duration), reach: reach},
+		{pattern: newField(first, reads), op: scenario.Read, stop: float64(s.Duration), reach: reach},
+		{pattern: newField(first, writes), op: scenario.Write, stop: float64(s.Duration), reach: reach},
 	}
 }
 

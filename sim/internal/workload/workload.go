@@ -4,7 +4,9 @@ package workload
 
 import (
 	"math"
+	"math/rand/v2"
 	"slices"
+	"sort"
 
 	"github.com/spillway-db/spillway/internal/cell"
 	"github.com/spillway-db/spillway/sim/internal/rows"
@@ -35,8 +37,9 @@ type pattern interface {
 
 type stream struct {
 	pattern
-	reads, deletes, appends bool
-	start, stop             float64
+	op          string
+	appends     bool
+	start, stop float64
 	// reach holds all the rows that it ever asks for.
 	reach rows.Span
 }
@@ -86,9 +89,9 @@ func (w *Workload) Count(span rows.Span, from, to float64) Counts {
 			continue
 		}
 		switch n := s.count(span, from, to); {
-		case s.reads:
+		case s.op == scenario.Read:
 			counts.Reads += n
-		case s.deletes:
+		case s.op == scenario.Delete:
 			counts.Deletes += n
 		case s.appends:
 			counts.Writes, counts.Appends = counts.Writes+n, counts.Appends+n
@@ -114,11 +117,11 @@ func (w *Workload) Written(span rows.Span, from, to float64) rows.Content {
 		for i := range streams {
 			s := &streams[i]
 			from, to, active := s.during(span, from+float64(n)*step, from+float64(n+1)*step)
-			if !active || s.reads {
+			if !active || s.op == scenario.Read {
 				continue
 			}
 			touched := s.touched(span, from, to)
-			for j := 0; s.deletes && j < len(touched); j++ {
+			for j := 0; s.op == scenario.Delete && j < len(touched); j++ {
 				touched[j].Value, touched[j].Tombstone = 0, touched[j].Value
 			}
 			content = touched.Over(content)
@@ -193,4 +196,31 @@ func (w *Workload) Quantiles(span rows.Span, from, to float64, shares []float64)
 	}
 	descend(w.Reach(span), 0, shares)
 	return found
+}
+
+// Draw yields requests one by one, as real clients would make them of a table between two times.
+func (w *Workload) Draw(table cell.TableID, from, to float64, random *rand.Rand, yield func(op string, row int64)) {
+	whole := rows.OfTable(table)
+	for _, s := range w.tables[table] {
+		from, to, active := s.during(whole, from, to)
+		if !active {
+			continue
+		}
+		if passing, sweeps := s.pattern.(*sweep); sweeps {
+			passed := passing.passed(from, to)
+			for row := passed.Lo; row < passed.Hi; row++ {
+				if random.Float64() < passing.share {
+					yield(s.op, row)
+				}
+			}
+			continue
+		}
+		total := s.count(whole, from, to)
+		for range int(total + random.Float64()) {
+			at := random.Float64() * total
+			yield(s.op, s.reach.Lo+int64(sort.Search(int(s.reach.Len()), func(n int) bool {
+				return s.count(rows.Span{Lo: whole.Lo, Hi: s.reach.Lo + int64(n) + 1}, from, to) > at
+			})))
+		}
+	}
 }

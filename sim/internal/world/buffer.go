@@ -83,7 +83,7 @@ func (p *Part) Bytes() float64 { return float64(p.View.Stats().Bytes) }
 func (w *World) content(slice partition.Slice) rows.Content {
 	content, written := w.contents[slice.Segment]
 	if !written {
-		content = w.initial(slice.Range.Table)
+		content = w.initial[slice.Range.Table-1]
 	}
 	return content.Clip(rows.OfRange(slice.Range))
 }

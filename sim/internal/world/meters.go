@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	// samples is how many are taken while the workload runs.
-	samples = 240
+	// Samples is how many are taken while the workload runs.
+	Samples = 240
 	// maxReshapes bounds those that are kept for the map.
 	maxReshapes = 5000
 	// Audits come at every so many samples, or at the end alone if there are very many partitions.
@@ -58,7 +58,7 @@ func (t *tally) add(counts workload.Counts, probes, misses float64) {
 // Written returns the accounts that tasks add to.
 func (w *World) Written() *Written { return &w.result.Written }
 
-func (w *World) startMeters() {
+func (w *World) startMeters(progress func()) {
 	w.result.Actions, w.result.Seconds = map[metadata.Action]int{}, float64(w.Scenario.Duration)
 	var total float64
 	for i, table := range w.Scenario.Tables {
@@ -66,14 +66,16 @@ func (w *World) startMeters() {
 		span := rows.OfTable(id)
 		span.Hi = max(span.Lo+max(1, int64(table.Rows)), w.Workload.Reach(span).Hi)
 		total += float64(span.Len())
-		w.truth, w.keySpace, w.ends = append(w.truth, w.initial(id)), append(w.keySpace, span), append(w.ends, total)
+		w.truth, w.keySpace, w.ends = append(w.truth, w.initial[i]), append(w.keySpace, span), append(w.ends, total)
 	}
-	period := float64(w.Scenario.Duration) / samples
+	period := float64(w.Scenario.Duration) / Samples
 	var next func()
 	next = func() {
 		// Settling may take far longer than a short workload.
-		w.After(max(period, (w.Now-w.result.Seconds)/samples*8), next)
-		w.sample()
+		w.After(max(period, (w.Now-w.result.Seconds)/Samples*8), next)
+		if w.sample(); len(w.result.Samples) <= Samples {
+			progress()
+		}
 	}
 	w.After(period, next)
 }
@@ -118,7 +120,8 @@ func (w *World) sample() {
 	r.StallSeconds += elapsed * ratio(w.period.held, w.period.Changes())
 	sample := Sample{
 		At: w.Now, WriteAmplification: ratio(r.Written.Total(), r.ClientBytes), ReadDepth: ratio(w.period.probes, w.period.Reads),
-		Space: ratio(w.stored, live), StallSeconds: r.StallSeconds, Loads: make([]float64, len(w.Hosts)), Owners: w.owners(),
+		Space: ratio(w.stored, live), StallSeconds: r.StallSeconds, Written: r.Written,
+		Loads: make([]float64, len(w.Hosts)), Owners: w.owners(),
 	}
 	var alive float64
 	for i, h := range w.Hosts {

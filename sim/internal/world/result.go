@@ -56,11 +56,12 @@ func (w *Written) Total() float64 {
 }
 
 // Sample is the state of a run at one time. ReadDepth, Loads and Imbalance are over the time since
-// the last, and WriteAmplification and StallSeconds since the start.
+// the last, and WriteAmplification, Written and StallSeconds since the start.
 type Sample struct {
 	At                                                            float64
 	WriteAmplification, ReadDepth, Space, Imbalance, StallSeconds float64
 	Partitions                                                    int
+	Written                                                       Written
 	// Loads has each node's requests per second.
 	Loads []float64
 	// Owners has the number of the node, from 0, that serves each of MapRows evenly spaced keys.

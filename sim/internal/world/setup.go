@@ -100,10 +100,17 @@ func (w *World) RetireIfEmpty(s *Service) {
 	delete(w.services, s.ID)
 }
 
-// initial returns what a table holds at the start.
-func (w *World) initial(id cell.TableID) rows.Content {
-	table, first := &w.Scenario.Tables[id-1], rows.OfTable(id).Lo
-	return rows.Content{}.Append(rows.Run{Span: rows.Span{Lo: first, Hi: first + int64(table.Rows)}, Value: float64(table.Filled)})
+// initialContent returns what a table holds at the start.
+func initialContent(table *scenario.Table, id cell.TableID) (content rows.Content) {
+	first := rows.OfTable(id).Lo
+	if len(table.Layout) == 0 {
+		return content.Append(rows.Run{Span: rows.Span{Lo: first, Hi: first + int64(table.Rows)}, Value: float64(table.Filled)})
+	}
+	for _, placed := range table.Layout {
+		content = content.Append(rows.Run{Span: rows.Span{Lo: first, Hi: first + placed.Rows}, Value: placed.Filled})
+		first += placed.Rows
+	}
+	return content
 }
 
 // layout returns the first row of each of a table's partitions, counted from the table's, and their owners.
@@ -111,7 +118,7 @@ func (w *World) layout(table *scenario.Table) (starts []int64, owners []metadata
 	var next int64
 	for _, placed := range table.Layout {
 		starts, owners = append(starts, next), append(owners, w.Services[int(placed.Node)-1].ID)
-		next += int64(placed.Rows)
+		next += placed.Rows
 	}
 	each, first := float64(table.Rows/table.Partitions), int(w.Index.LastTable)
 	for i := 0; len(table.Layout) == 0 && i < int(table.Partitions); i++ {
@@ -131,15 +138,17 @@ func (w *World) layout(table *scenario.Table) (starts []int64, owners []metadata
 // and split long ago, with one segment for each partition.
 func (w *World) createTable(table *scenario.Table) {
 	starts, owners := w.layout(table)
+	initial := initialContent(table, w.Index.LastTable+1)
+	w.initial = append(w.initial, initial)
 	create := &metadata.CreateTable{Table: metadata.Table{Name: fmt.Sprint(w.Index.LastTable+1, "/", table.Name)}, Owners: owners[:1]}
-	if table.Filled == 0 {
+	if len(initial) == 0 {
 		for _, start := range starts[1:] {
 			create.Splits = append(create.Splits, rows.Key(start))
 		}
 		create.Owners = owners
 	}
 	id := cell.TableID(w.Apply(metadata.Command{CreateTable: create}).ID)
-	if w.partitions[id] = len(starts); table.Filled > 0 {
+	if w.partitions[id] = len(starts); len(initial) > 0 {
 		w.install(id, starts, owners)
 	}
 	for record := range w.Index.Partitions(partition.Range{Table: id}) {
@@ -152,7 +161,7 @@ func (w *World) createTable(table *scenario.Table) {
 func (w *World) install(id cell.TableID, starts []int64, owners []metadata.ServiceID) {
 	change := &metadata.Change{Header: w.Index.Header}
 	change.Partitions.Deleted = []metadata.PartitionID{w.Index.Locate(id, "").ID}
-	whole, initial, made := rows.OfTable(id), w.initial(id), epoch.Add(-initialAge)
+	whole, initial, made := rows.OfTable(id), w.initial[id-1], epoch.Add(-initialAge)
 	start := ""
 	for i := range starts {
 		span := rows.Span{Lo: whole.Lo + starts[i], Hi: whole.Hi}

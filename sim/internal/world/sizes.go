@@ -19,9 +19,6 @@ const (
 	logChangeBytes = 4
 	// journalCellBytes is the skiplist's node and the version.
 	journalCellBytes = 45
-	// A segment shares key prefixes, and adds a filter and an index.
-	storedRowBytes  = 4
-	storedCellBytes = 12
 )
 
 // price is the bytes that a written row and a deleted row take up in one place.
@@ -44,14 +41,11 @@ func sizesOf(row scenario.Row) sizes {
 		log:     price{size + logRowBytes + cells*(cellSuffixBytes+logChangeBytes), key + logRowBytes + logChangeBytes},
 		cells:   raw,
 		journal: price{raw.write + cells*journalCellBytes, raw.delete + journalCellBytes},
-		stored:  price{size*float64(row.Compression) + storedRowBytes + cells*storedCellBytes, storedRowBytes + storedCellBytes},
+		stored:  price{row.Stored(), scenario.StoredTombstone},
 
 		cellsPerRow: cells,
 	}
 }
-
-// StoredRow returns the bytes that a row takes up in a segment.
-func StoredRow(row scenario.Row) float64 { return sizesOf(row).stored.write }
 
 func (s sizes) stats(values, tombstones float64, each price) partition.Stats {
 	return partition.Stats{

@@ -50,8 +50,9 @@ type World struct {
 
 	services map[metadata.ServiceID]*Service
 	parts    map[metadata.PartitionID]*Part
-	// contents has every segment but those that the run began with, which are evenly filled.
+	// contents has every segment but those that the run began with, which are parts of their table's initial.
 	contents map[partition.SegmentID]rows.Content
+	initial  []rows.Content
 	// partitions counts those of each table, by id.
 	partitions []int
 	meters
@@ -64,8 +65,8 @@ var epoch = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
 func Time(seconds float64) time.Time { return epoch.Add(time.Duration(seconds * float64(time.Second))) }
 
 // Run plays a scenario under the policy that start returns, and then lets the federation settle. It
-// fails if an invariant breaks or the metadata index refuses a task.
-func Run(ctx context.Context, s *scenario.Scenario, seed uint64, start func(*World) Policy) (*Result, error) {
+// fails if an invariant breaks or the metadata index refuses a task. progress is called Samples times.
+func Run(ctx context.Context, s *scenario.Scenario, seed uint64, start func(*World) Policy, progress func()) (*Result, error) {
 	w := &World{
 		Scenario: s, Workload: workload.New(s, seed), Index: metadata.NewState(), Random: rand.New(rand.NewPCG(seed, 0)),
 		sizes: sizesOf(s.Row), services: map[metadata.ServiceID]*Service{}, parts: map[metadata.PartitionID]*Part{},
@@ -73,7 +74,7 @@ func Run(ctx context.Context, s *scenario.Scenario, seed uint64, start func(*Wor
 	}
 	w.policy = start(w)
 	w.found()
-	w.startMeters()
+	w.startMeters(progress)
 	for steps := 0; w.failure == nil && !w.settled(); steps++ {
 		if steps%1024 == 0 && ctx.Err() != nil {
 			return nil, ctx.Err()
