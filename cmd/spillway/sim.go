@@ -10,7 +10,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/spillway-db/spillway/internal/admin"
 	"github.com/spillway-db/spillway/internal/progress"
 	"github.com/spillway-db/spillway/sim"
 )
@@ -22,6 +21,7 @@ type simFlags struct {
 	sim.Options
 	from, html  string
 	json, print bool
+	access      *access
 }
 
 func simCommand() *cobra.Command {
@@ -60,6 +60,7 @@ With --from in its place, the scenario is a live federation's layout and load.`,
 	flags.BoolVar(&f.json, "json", false, "print JSON")
 	flags.StringVar(&f.html, "html", "", "also write a report with plots to `FILE`")
 	flags.BoolVar(&f.print, "print", false, "print the scenario file instead of running it")
+	f.access = addAccessFlags(flags)
 	for _, other := range []string{"policy", "seed", "set", "sweep", "json", "html"} {
 		cmd.MarkFlagsMutuallyExclusive("print", other)
 	}
@@ -71,13 +72,17 @@ func (f *simFlags) scenario(cmd *cobra.Command, args []string) ([]byte, error) {
 		f.Name = args[0]
 		return sim.Read(args[0])
 	}
-	client, err := admin.Dial(cmd.Context(), f.from)
+	credentials, err := f.access.credentials()
+	if err != nil {
+		return nil, err
+	}
+	client, err := credentials.Dial(cmd.Context(), f.from)
 	if err != nil {
 		return nil, err
 	}
 	f.Name = f.from
 	text, err := client.Scenario(cmd.Context())
-	return text, cmp.Or(err, client.Close())
+	return text, cmp.Or(f.access.explain(err), client.Close())
 }
 
 func (f *simFlags) run(cmd *cobra.Command, args []string) error {
