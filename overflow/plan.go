@@ -142,6 +142,9 @@ func storedBytes(p *metadata.Partition) (bytes int64) {
 	return bytes
 }
 
+// passedOver reports whether a partition is in the plan only in case it must be moved.
+func (pl *planner) passedOver(p *owned) bool { return pl.ActiveOnly && p.Activity == &noActivity }
+
 // count charges a task to its budget.
 func (pl *planner) count(task *Task) {
 	switch task.Action {
@@ -175,7 +178,7 @@ func (pl *planner) start(task *Task, on ...*owned) bool {
 
 // planShape starts the first that is due of the move that a split intended, a split and a join.
 func (pl *planner) planShape(p *owned) {
-	if p.busy || pl.start(pl.delivery(p), p) || pl.start(pl.split(p), p) {
+	if p.busy || pl.passedOver(p) || pl.start(pl.delivery(p), p) || pl.start(pl.split(p), p) {
 		return
 	}
 	if task := pl.join(p); task != nil && task.Action == metadata.Join {

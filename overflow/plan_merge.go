@@ -50,7 +50,7 @@ func (pl *planner) planMerges() {
 	leaving := pl.leaving()
 	var due []merge
 	for _, p := range pl.owned {
-		if p.busy || (pl.merges == budget && mergeForBounds(p).of == nil) {
+		if p.busy || pl.passedOver(p) || (pl.merges == budget && mergeForBounds(p).of == nil) {
 			continue
 		}
 		if m := pl.merge(p); m.of != nil && (m.mandatory || !leaving) {

@@ -33,7 +33,7 @@ func (pl *planner) planShedding() {
 	if len(orders) == 0 {
 		return
 	}
-	movable := slices.DeleteFunc(slices.Clone(pl.owned), func(p *owned) bool { return p.busy || pl.awaitsJoin(p) })
+	movable := slices.DeleteFunc(slices.Clone(pl.owned), func(p *owned) bool { return p.busy })
 	if goal == loadbalancer.EvenLoad {
 		pl.shedLoad(orders, movable)
 	} else {
@@ -100,6 +100,7 @@ func (pl *planner) shedLoad(orders []loadbalancer.Order, movable []*owned) {
 		order, wanted := s.next()
 		switch {
 		case p.busy || p.cost <= wanted || s.excess <= 2*s.slack || wanted <= s.slack || pl.Now.Sub(p.Reshaped) < restAfterReshape:
+		case pl.awaitsJoin(p):
 		case divisible(p.Partition, p.Activity):
 			s.divide(p)
 		case p.cost <= gapShare*min(order.Gap, s.excess+order.Amount):
@@ -126,7 +127,7 @@ func (s *shedding) sendWarm(movable []*owned, many float64) {
 }
 
 func (s *shedding) send(p *owned, order *loadbalancer.Order) {
-	if s.start(s.moveTo(order.Target, s.Advice.Reason+phrase("; this partition serves %v", asRate(p.cost))), p) {
+	if !s.awaitsJoin(p) && s.start(s.moveTo(order.Target, s.Advice.Reason+phrase("; this partition serves %v", asRate(p.cost))), p) {
 		fill(s.orders, order, p.cost)
 		s.excess -= p.cost
 	}
@@ -176,7 +177,7 @@ func (pl *planner) shedBytes(orders []loadbalancer.Order, movable []*owned) {
 	for _, p := range movable {
 		order, bytes := neediest(orders), float64(p.bytes)
 		fits := bytes > order.Amount/(16*maxMoves) && bytes <= min(2*order.Amount, gapShare*order.Gap)
-		if !fits || (p.cost > warmth && !pl.Advice.Idle) || pl.moves >= maxMoves {
+		if !fits || (p.cost > warmth && !pl.Advice.Idle) || pl.moves >= maxMoves || pl.awaitsJoin(p) {
 			continue
 		}
 		if pl.start(pl.moveTo(order.Target, pl.Advice.Reason+phrase("; this partition holds %v", asBytes(p.bytes))), p) {

@@ -84,9 +84,9 @@ func (p *plot) scale(most float64) {
 	p.ceiling = step * math.Ceil(most/step)
 	for i := 0.0; i*step <= p.ceiling*1.001; i++ {
 		value, unit := i*step, ""
-		if p.ceiling >= 1e6 {
+		if p.ceiling >= 1e6 && i > 0 {
 			value, unit = value/1e6, "M"
-		} else if p.ceiling >= 1e4 {
+		} else if p.ceiling >= 1e4 && i > 0 {
 			value, unit = value/1e3, "k"
 		}
 		p.YTicks = append(p.YTicks, tick{p.y(i * step), strconv.FormatFloat(value, 'g', 4, 64) + unit})

@@ -2,7 +2,7 @@ about: A million partitions (170 TB) on a thousand nodes. One partition in a hun
 nodes: 1000
 # Nodes plan and report less often than daemons do, to keep the run short.
 tick: 15s
-review: 10m
+review: 20m
 tables:
   - rows: 166_000_000_000
     filled: 100%
