@@ -95,6 +95,8 @@ func (d *bigdataService) rollOver() {
 		case one.mandatory || p.Sealed > 0:
 		case entries == 0:
 			continue
+		case s.Live+buffer.Journal > s.FullAt/2:
+			// Copies could fill a journal that is much smaller than bigdata's own.
 		case entries <= copyEntries && copies < maxCopies && w.Now-w.Oldest(p) < float64(w.Scenario.MaxAge)/2:
 			carry(w, p, buffer, &w.Written().Carried)
 			copies++

@@ -105,24 +105,47 @@ func (c Content) Clip(span Span) Content {
 
 // Over returns what is left when c is written after older.
 func (c Content) Over(older Content) Content {
-	if len(older) == 0 {
+	return c.combine(older, func(top, bottom Run) (value, tombstone float64) {
+		untouched := 1 - top.Value - top.Tombstone
+		return top.Value + untouched*bottom.Value, top.Tombstone + untouched*bottom.Tombstone
+	})
+}
+
+// Amid returns what is left when the writes of c, which has only values, and some deletes arrive at
+// random in the same stretch of time. Either is last in proportion to its rate.
+func (c Content) Amid(deletes Content) Content {
+	rate := func(chance float64) float64 { return -math.Log1p(-min(chance, 1-1e-15)) }
+	return c.combine(deletes, func(write, remove Run) (value, tombstone float64) {
+		touched := write.Value + remove.Tombstone - write.Value*remove.Tombstone
+		if touched == 0 {
+			return 0, 0
+		}
+		written := rate(write.Value) / (rate(write.Value) + rate(remove.Tombstone))
+		return touched * written, touched * (1 - written)
+	})
+}
+
+// combine applies fuse to each stretch in which neither content changes. Fusing with nothing must
+// change nothing.
+func (c Content) combine(other Content, fuse func(a, b Run) (value, tombstone float64)) Content {
+	if len(other) == 0 {
 		return c
 	}
 	if len(c) == 0 {
-		return older
+		return other
 	}
-	fused := make(Content, 0, len(c)+len(older))
-	for at := min(c[0].Lo, older[0].Lo); len(c)+len(older) > 0; {
-		top, topEnd := c.at(at)
-		bottom, bottomEnd := older.at(at)
-		clear := 1 - top.Value - top.Tombstone
-		end := min(topEnd, bottomEnd)
-		fused = fused.Append(Run{Span{at, end}, top.Value + clear*bottom.Value, top.Tombstone + clear*bottom.Tombstone})
+	fused := make(Content, 0, len(c)+len(other))
+	for at := min(c[0].Lo, other[0].Lo); len(c)+len(other) > 0; {
+		a, aEnd := c.at(at)
+		b, bEnd := other.at(at)
+		end := min(aEnd, bEnd)
+		value, tombstone := fuse(a, b)
+		fused = fused.Append(Run{Span{at, end}, value, tombstone})
 		if at = end; len(c) > 0 && c[0].Hi == at {
 			c = c[1:]
 		}
-		if len(older) > 0 && older[0].Hi == at {
-			older = older[1:]
+		if len(other) > 0 && other[0].Hi == at {
+			other = other[1:]
 		}
 	}
 	return fused

@@ -102,34 +102,6 @@ func (w *Workload) Count(span rows.Span, from, to float64) Counts {
 	return counts
 }
 
-// interleave is the step, in seconds, in which writes and deletes of the same rows take turns.
-const interleave = 5
-
-// Written returns what the writes and deletes of span between two times leave behind.
-func (w *Workload) Written(span rows.Span, from, to float64) rows.Content {
-	steps := 1
-	if counts := w.Count(span, from, to); counts.Writes > 0 && counts.Deletes > 0 {
-		steps = int(math.Ceil((to - from) / interleave))
-	}
-	var content rows.Content
-	streams, step := w.tables[span.Table()], (to-from)/float64(steps)
-	for n := range steps {
-		for i := range streams {
-			s := &streams[i]
-			from, to, active := s.during(span, from+float64(n)*step, from+float64(n+1)*step)
-			if !active || s.op == scenario.Read {
-				continue
-			}
-			touched := s.touched(span, from, to)
-			for j := 0; s.op == scenario.Delete && j < len(touched); j++ {
-				touched[j].Value, touched[j].Tombstone = 0, touched[j].Value
-			}
-			content = touched.Over(content)
-		}
-	}
-	return content
-}
-
 // FirstChange returns about when span was first written between two times. There must have been a write.
 func (w *Workload) FirstChange(span rows.Span, from, to float64) float64 {
 	const precision = 0.5

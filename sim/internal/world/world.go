@@ -58,6 +58,9 @@ type World struct {
 	meters
 }
 
+// maxAtOnce bounds the events of one instant.
+const maxAtOnce = 100_000
+
 // epoch is when every run begins.
 var epoch = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
 
@@ -75,11 +78,16 @@ func Run(ctx context.Context, s *scenario.Scenario, seed uint64, start func(*Wor
 	w.policy = start(w)
 	w.found()
 	w.startMeters(progress)
-	for steps := 0; w.failure == nil && !w.settled(); steps++ {
+	for steps, still := 0, 0; w.failure == nil && !w.settled(); steps++ {
 		if steps%1024 == 0 && ctx.Err() != nil {
 			return nil, ctx.Err()
 		}
 		next := heap.Pop(&w.events).(*event)
+		if still++; next.at > w.Now {
+			still = 0
+		} else if still > maxAtOnce {
+			w.fail(errors.New("the policy goes round in circles without time passing"))
+		}
 		w.Now = next.at
 		next.do()
 	}
