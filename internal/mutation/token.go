@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	// tokenLifetime is how long merges leave a cell of the system family alone.
+	// tokenLifetime must not exceed the time for which merges keep a cell of the system family.
 	tokenLifetime = 15 * time.Minute
 
 	minTokenSize = 8

@@ -143,6 +143,7 @@ func TestOptionsSettleWhatIsAmbiguous(t *testing.T) {
 		{"id,f:a,f:b\n1,x,y\n2,x\n", 3, "--ragged", Options{Ragged: true}, `1 f:a "x", 1 f:b "y", 2 f:a "x"`},
 		{"id, f:a, f:b\n1, x, \"y, z\"\n", 2, "--spaces", Options{Spaces: TrimSpaces}, `1 f:a "x", 1 f:b "y, z"`},
 		{"id, f:a\n1, x\n", 2, "--spaces", Options{Spaces: KeepSpaces}, `1 f:a " x"`},
+		{strings.Repeat("preamble\n", 99) + "id,f:a\n1,x\n", 1, "--header-line", Options{HeaderLine: 100}, `1 f:a "x"`},
 		{"Staff,March\nid,f:a\n1,x\n", 1, "--header-line", Options{HeaderLine: 2}, `1 f:a "x"`},
 		{"f:a,f:b\nx,1\n", 1, "--key", Options{Key: "F:B"}, `1 f:a "x"`},
 		{"a,id\nx,1\n", 1, "--key", Options{Key: "id", Family: "f"}, `1 f:a "x"`},

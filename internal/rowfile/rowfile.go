@@ -133,7 +133,7 @@ func NewReader(file io.Reader, options Options) (*Reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	sample, err := text.sample()
+	sample, err := text.sample(options.HeaderLine)
 	if err != nil {
 		return nil, err
 	}

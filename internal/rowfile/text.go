@@ -164,9 +164,9 @@ func peek(in *bufio.Reader) ([]byte, error) {
 	return start, err
 }
 
-// sample returns the first lines, and leaves them to be read.
-func (t *textFile) sample() ([]line, error) {
-	for size := 0; len(t.ahead) < sampleLines && size < sampleBytes; {
+// sample returns the lines up to the header's, if that is known, and some more. It leaves them to be read.
+func (t *textFile) sample(headerLine int) ([]line, error) {
+	for size := 0; len(t.ahead)-headerLine < sampleLines && size < sampleBytes; {
 		next, err := t.readLine()
 		if errors.Is(err, io.EOF) {
 			break
