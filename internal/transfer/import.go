@@ -105,8 +105,8 @@ func (imp *importer) checkWhole(ctx context.Context, file io.Reader) error {
 		return nil
 	}
 	start, err := seeker.Seek(0, io.SeekCurrent)
-	if isPipe := err != nil; isPipe {
-		return nil
+	if err != nil {
+		return nil //nolint:nilerr // A pipe has a Seek method that fails, and is imported as it is read.
 	}
 	err = imp.read(ctx, file, true, func(rowfile.Record) error { return nil })
 	if imp.total, imp.options.File.Note = (Imported{}), nil; err != nil {
