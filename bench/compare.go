@@ -1,0 +1,120 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"slices"
+
+	"github.com/spillway-db/spillway/internal/workload"
+)
+
+type server struct {
+	name  string
+	start starter
+}
+
+var (
+	servers = []server{
+		{"limit", startPeer("serve-limit", false)},
+		{"emulator", startPeer("serve-emulator", true)},
+		{"spillway", startSpillway(1)},
+		{"etcd", startEtcd(1)},
+		{"spillway-3", startSpillway(3)},
+		{"etcd-3", startEtcd(3)},
+	}
+	// ratios pairs a server with the one that it is measured against.
+	ratios        = [][2]string{{"emulator", "limit"}, {"spillway", "limit"}, {"spillway", "etcd"}, {"spillway-3", "etcd-3"}}
+	mainWorkloads = []string{"load", "write", "read", "scan"}
+)
+
+// series holds, for each column of a table, one figure from each round.
+type series [][]float64
+
+func (s *series) add(figures ...float64) {
+	if *s == nil {
+		*s = make(series, len(figures))
+	}
+	for i, figure := range figures {
+		(*s)[i] = append((*s)[i], figure)
+	}
+}
+
+// print writes a table row of medians, with each range after it.
+func (s series) print(label, format string) {
+	fmt.Print("| ", label)
+	for _, figures := range s {
+		sorted := slices.Sorted(slices.Values(figures))
+		fmt.Printf(" | "+format, sorted[len(sorted)/2])
+		if len(sorted) > 1 {
+			fmt.Printf(" ("+format+"–"+format+")", sorted[0], sorted[len(sorted)-1])
+		}
+	}
+	fmt.Println(" |")
+}
+
+func printHeading(columns ...string) {
+	fmt.Println()
+	for _, column := range columns {
+		fmt.Print("| ", column, " ")
+	}
+	fmt.Println("|")
+	for range columns {
+		fmt.Print("| --- ")
+	}
+	fmt.Println("|")
+}
+
+// compare runs the main workload on each server in turn. A ratio is taken within each round, so that a
+// drift in the machine's speed cancels.
+func (b *bench) compare(ctx context.Context) error {
+	rates := make(map[string]series)
+	for round := range b.rounds {
+		for _, one := range servers {
+			if len(b.only) > 0 && !slices.Contains(b.only, one.name) {
+				continue
+			}
+			err := b.turn(ctx, one.start, func(_ *setup, runner *workload.Runner) error {
+				results, err := runAll(ctx, runner, mainWorkloads...)
+				var figures []float64
+				for _, result := range results {
+					figures = append(figures, result.PerSecond)
+				}
+				fmt.Fprintf(os.Stderr, "round %d, %s: %.0f\n", round+1, one.name, figures)
+				all := rates[one.name]
+				all.add(figures...)
+				rates[one.name] = all
+				return err
+			})
+			if err != nil {
+				return fmt.Errorf("%s: %w", one.name, err)
+			}
+		}
+	}
+	printComparison(rates)
+	return nil
+}
+
+func printComparison(rates map[string]series) {
+	columns := []string{"Bulk load", "Single-row write", "Point read", "Scan"}
+	printHeading(append([]string{"Rows a second"}, columns...)...)
+	for _, one := range servers {
+		if rates[one.name] != nil {
+			rates[one.name].print(one.name, "%.0f")
+		}
+	}
+	printHeading(append([]string{"Ratio"}, columns...)...)
+	for _, pair := range ratios {
+		over, under := rates[pair[0]], rates[pair[1]]
+		if over == nil || under == nil {
+			continue
+		}
+		ratio := make(series, len(over))
+		for column := range over {
+			for round, rate := range over[column] {
+				ratio[column] = append(ratio[column], rate/under[column][round])
+			}
+		}
+		ratio.print(pair[0]+" / "+pair[1], "%.2f")
+	}
+}

@@ -1,0 +1,208 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+
+	"cloud.google.com/go/bigtable/apiv2/bigtablepb"
+
+	"github.com/spillway-db/spillway/internal/admin"
+	"github.com/spillway-db/spillway/internal/notify"
+	"github.com/spillway-db/spillway/internal/workload"
+)
+
+// pacedWrites offers writes at rate for five times the usual duration, long enough for several overflows.
+func pacedWrites(ctx context.Context, runner workload.Runner, rate float64) (workload.Result, error) {
+	runner.Rate, runner.Duration = rate, 5*runner.Duration
+	results, err := runAll(ctx, &runner, "write")
+	if err != nil {
+		return workload.Result{}, err
+	}
+	return results[0], nil
+}
+
+// halfPeak loads the table and returns half of the write rate that it then reaches.
+func halfPeak(ctx context.Context, runner *workload.Runner) (float64, error) {
+	results, err := runAll(ctx, runner, "load", "write")
+	if err != nil {
+		return 0, err
+	}
+	return results[1].PerSecond / 2, nil
+}
+
+// beside runs work again and again while measure runs.
+func beside(ctx context.Context, work func(context.Context) error, measure func() error) error {
+	ctx, stop := context.WithCancel(ctx)
+	var (
+		worker sync.WaitGroup
+		failed error
+	)
+	worker.Go(func() {
+		for failed == nil && ctx.Err() == nil {
+			if err := work(ctx); ctx.Err() == nil {
+				failed = err
+			}
+		}
+	})
+	err := measure()
+	stop()
+	worker.Wait()
+	return errors.Join(err, failed)
+}
+
+// latency compares writes at half of peak load on a node whose journal is too large to overflow, and on
+// one with the default journal that is also made to split, move and merge. A second node is there to be
+// moved to. Each journal has one voter, so it is otherwise idle.
+func (b *bench) latency(ctx context.Context) error {
+	var (
+		rate        float64
+		quiet, busy workload.Result
+		actions     string
+	)
+	err := b.turn(ctx, startSpillway(1), func(_ *setup, runner *workload.Runner) (err error) {
+		rate, err = halfPeak(ctx, runner)
+		return err
+	})
+	if err == nil {
+		err = b.turn(ctx, startSpillway(1, "--replicas", "1", "--journal-size", "2GiB", "--journal-age", "1h"), func(s *setup, runner *workload.Runner) (err error) {
+			if err = s.prepareQuietly(ctx, runner); err == nil {
+				quiet, err = pacedWrites(ctx, *runner, rate)
+			}
+			return err
+		})
+	}
+	if err == nil {
+		err = b.turn(ctx, startSpillway(1, "--replicas", "1"), func(s *setup, runner *workload.Runner) (err error) {
+			if err = s.prepareQuietly(ctx, runner); err == nil {
+				busy, actions, err = s.writeWhileReshaping(ctx, runner, rate)
+			}
+			return err
+		})
+	}
+	if err != nil {
+		return err
+	}
+	printHeading(fmt.Sprintf("%.0f writes a second", rate), "p50", "p99", "p99.9", "Slowest")
+	printLatency("Quiet", quiet)
+	printLatency("With "+actions, busy)
+	fmt.Printf("\nRatio at p99: %.2f\n", busy.P99/quiet.P99)
+	return nil
+}
+
+func printLatency(label string, result workload.Result) {
+	fmt.Printf("| %s | %.1f ms | %.1f ms | %.1f ms | %.1f ms |\n", label, result.P50, result.P99, result.P999, result.Max)
+}
+
+// prepareQuietly loads and compacts the table, pauses the balancer, and adds a second node.
+func (s *setup) prepareQuietly(ctx context.Context, runner *workload.Runner) error {
+	if _, err := runAll(ctx, runner, "load"); err != nil {
+		return err
+	}
+	_, err := s.admin.PauseBalancer(ctx, true)
+	if err = errors.Join(err, s.compact(ctx)); err == nil {
+		_, err = s.federation.Add(ctx)
+	}
+	return err
+}
+
+func (s *setup) compact(ctx context.Context) error {
+	return errorOf(s.admin.Compact(ctx, tableID, func(_, _ int64) {}))
+}
+
+func errorOf[T any](_ T, err error) error { return err }
+
+// writeWhileReshaping splits a sixteenth off the table, moves it away and back, and compacts the table,
+// all while the writes overflow the journal.
+func (s *setup) writeWhileReshaping(ctx context.Context, runner *workload.Runner, rate float64) (result workload.Result, actions string, err error) {
+	before, err := s.admin.Status(ctx)
+	if err != nil {
+		return result, "", err
+	}
+	const row = "userf"
+	steps := []func(context.Context) error{
+		func(ctx context.Context) error { return errorOf(s.admin.Split(ctx, tableID, row)) },
+		func(ctx context.Context) error { return errorOf(s.admin.Move(ctx, tableID, row, "n2")) },
+		func(ctx context.Context) error { return errorOf(s.admin.Move(ctx, tableID, row, "n1")) },
+		s.compact,
+	}
+	err = beside(ctx, func(ctx context.Context) error {
+		if err := notify.Wait(ctx, nil, runner.Duration*3/4); err != nil || len(steps) == 0 {
+			return err
+		}
+		next := steps[0]
+		steps = steps[1:]
+		return next(ctx)
+	}, func() (err error) {
+		result, err = pacedWrites(ctx, *runner, rate)
+		return err
+	})
+	after, statusErr := s.admin.Status(ctx)
+	for action := range after.Actions {
+		after.Actions[action] -= before.Actions[action]
+	}
+	return result, after.ActionsText(), errors.Join(err, statusErr)
+}
+
+// scans measures writes at half of peak load while two readers scan the whole table with a filter that
+// rejects every cell, on the data service and then on a scan server.
+func (b *bench) scans(ctx context.Context) error {
+	return b.turn(ctx, startSpillway(1), func(s *setup, runner *workload.Runner) error {
+		rate, err := halfPeak(ctx, runner)
+		if err != nil {
+			return err
+		}
+		scanServer, err := s.federation.Add(ctx, "--roles", "scan")
+		if err != nil {
+			return err
+		}
+		printHeading(fmt.Sprintf("%.0f writes a second", rate), "p50", "p99", "p99.9", "Slowest")
+		for _, c := range []struct{ label, address, profile string }{
+			{"No scans", "", ""},
+			{"Scans on the data service", s.federation.Nodes[0].Listen, "default"},
+			{"Scans on a scan server", scanServer.Listen, "eventual"},
+		} {
+			measure := func() error {
+				result, err := pacedWrites(ctx, *runner, rate)
+				printLatency(c.label, result)
+				return err
+			}
+			if c.address != "" {
+				scan, err := s.heavyScan(ctx, c.address, c.profile)
+				if err != nil {
+					return err
+				}
+				alone := measure
+				measure = func() error { return beside(ctx, scan, func() error { return beside(ctx, scan, alone) }) }
+			}
+			if err := measure(); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func (s *setup) heavyScan(ctx context.Context, address, profile string) (func(context.Context) error, error) {
+	node, err := admin.Dial(ctx, address)
+	if err != nil {
+		return nil, err
+	}
+	s.closers = append(s.closers, node.Close)
+	request := &bigtablepb.ReadRowsRequest{
+		AppProfileId: profile, Filter: &bigtablepb.RowFilter{Filter: &bigtablepb.RowFilter_ValueRegexFilter{ValueRegexFilter: []byte(".*absent")}},
+	}
+	request.TableName, err = node.FindTable(ctx, tableID)
+	return func(ctx context.Context) error {
+		stream, err := bigtablepb.NewBigtableClient(node.Conn).ReadRows(ctx, request)
+		for err == nil {
+			_, err = stream.Recv()
+		}
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		return err
+	}, err
+}
