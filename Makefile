@@ -9,7 +9,7 @@ PROTOC_GEN_GO_GRPC := $(TOOLS)/protoc-gen-go-grpc-v1.6.2
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 
-.PHONY: bench-failover build demo dist test test-clients test-console test-install test-long test-race torture lint generate
+.PHONY: bench bench-failover build demo dist test test-clients test-console test-install test-long test-race torture lint generate
 
 build:
 	go build -o bin/spillway ./cmd/spillway
@@ -45,6 +45,10 @@ test/console/node_modules/.package-lock.json: test/console/package-lock.json
 test-install:
 	scripts/test-install.sh
 
+# Beside gRPC's limit, Google's emulator and etcd. BENCH takes flags, such as -parts compare.
+bench: build
+	cd bench && go run . $(BENCH)
+
 # What a writer sees when a node is killed or stopped, and when a partition moves.
 bench-failover:
 	go test -timeout 30m -run '^$$' -bench '^BenchmarkFailover' -benchtime 3x ./test
@@ -62,6 +66,7 @@ lint: $(GOLANGCI_LINT)/golangci-lint
 	@unformatted=$$(gofmt -l $$(git ls-files '*.go')); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }
 	go vet -tags long ./...
 	$(GOLANGCI_LINT)/golangci-lint run
+	cd bench && go vet ./... && $(GOLANGCI_LINT)/golangci-lint run
 
 # Runs three workloads on real daemons and in the simulator, and compares them.
 .PHONY: calibrate

@@ -23,6 +23,7 @@ import (
 	"github.com/spillway-db/spillway/internal/segment"
 	"github.com/spillway-db/spillway/internal/wire"
 	"github.com/spillway-db/spillway/metadata"
+	"github.com/spillway-db/spillway/partition"
 )
 
 // purgeAge is how old a temporary file in the segment store must be before it counts as abandoned. It
@@ -73,6 +74,7 @@ func (n *Node) assemble() error {
 	}
 	n.run(balancerServer.Run)
 	n.run(n.purgeStore)
+	n.run(n.closeCollected)
 	n.spawn(n.watchOwner)
 	n.run(n.disks.share)
 	n.run(n.disks.relieve)
@@ -188,6 +190,18 @@ func (n *Node) askPins(ctx context.Context, node metadata.NodeID) (*wire.PinnedR
 		return nil, err
 	}
 	return wire.NewPinsClient(conn).Pinned(ctx, &wire.PinnedRequest{})
+}
+
+// closeCollected closes the segments that another node's collector deletes, since an open file keeps
+// its disk space.
+func (n *Node) closeCollected(ctx context.Context) {
+	for notify.Wait(ctx, nil, time.Second) == nil {
+		state := n.index.State()
+		n.segments.EvictIf(func(id partition.SegmentID) bool {
+			record := state.Segment(id)
+			return uint64(id) <= state.LastID && (record == nil || record.Condemned)
+		})
+	}
 }
 
 // purgeStore removes what crashed uploads have left in the segment store.

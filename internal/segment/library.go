@@ -6,6 +6,7 @@ import (
 	"errors"
 	"hash/crc32"
 	"log/slog"
+	"maps"
 	"slices"
 	"sync"
 
@@ -93,6 +94,18 @@ func (l *Library) Evict(id partition.SegmentID) {
 	l.store.Forget(Name(id))
 	if err := l.release(r); err != nil {
 		l.logger.Warn("cannot close an evicted segment", "segment", id, "error", err)
+	}
+}
+
+// EvictIf evicts each open segment that unused accepts.
+func (l *Library) EvictIf(unused func(partition.SegmentID) bool) {
+	l.mu.Lock()
+	open := slices.Collect(maps.Keys(l.readers))
+	l.mu.Unlock()
+	for _, id := range open {
+		if unused(id) {
+			l.Evict(id)
+		}
 	}
 }
 
