@@ -33,9 +33,8 @@ issues:
   max-issues-per-linter: 0
   max-same-issues: 0
 run:
-  build-tags:
-    - clients
   timeout: 20m
   build-tags:
+    - clients
     - long
   allow-serial-runners: true
