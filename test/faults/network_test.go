@@ -2,6 +2,7 @@ package faults
 
 import (
 	"bufio"
+	"cmp"
 	"encoding/binary"
 	"io"
 	"net"
@@ -61,7 +62,8 @@ func (n *network) relay(caller net.Conn, name, address string) {
 	n.pump(callee, calls, dialled, dialled)
 }
 
-// identify peeks at a connection's handshake, which has the ids of both ends.
+// identify peeks at a connection's handshake, which has the ids of both ends. The caller stays an id,
+// since a node that has just joined dials others before anyone has dialled it.
 func (n *network) identify(calls *bufio.Reader, callee string) (route, bool) {
 	const envelopeBytes = 7
 	handshake, err := calls.Peek(envelopeBytes)
@@ -80,7 +82,7 @@ func (n *network) identify(calls *bufio.Reader, callee string) (route, bool) {
 	if len(hello.To) > 0 {
 		n.names[string(hello.To)] = callee
 	}
-	return route{n.names[string(hello.From)], callee}, true
+	return route{string(hello.From), callee}, true
 }
 
 func (n *network) pump(to io.Writer, from io.Reader, dialled, flow route) {
@@ -99,10 +101,14 @@ func (n *network) pump(to io.Writer, from io.Reader, dialled, flow route) {
 func (n *network) pass(dialled, flow route) bool {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	for n.muted[flow] {
+	for n.muted[n.byName(flow)] {
 		n.changed.Wait()
 	}
-	return !n.severed[dialled]
+	return !n.severed[n.byName(dialled)]
+}
+
+func (n *network) byName(r route) route {
+	return route{cmp.Or(n.names[r.from], r.from), cmp.Or(n.names[r.to], r.to)}
 }
 
 func (n *network) mute(routes ...route)  { n.mark(n.muted, routes) }

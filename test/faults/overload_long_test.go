@@ -14,7 +14,6 @@ import (
 
 	"cloud.google.com/go/bigtable/apiv2/bigtablepb"
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/status"
 
 	"github.com/spillway-db/spillway/internal/inject"
 	"github.com/spillway-db/spillway/internal/launch"
@@ -38,8 +37,6 @@ func (c *cluster) requirePeakMemory(during string) {
 		}
 	}
 }
-
-func isOverload(err error) bool { return strings.Contains(status.Convert(err).Message(), "overloaded") }
 
 func TestLongOverloadStaysWithinMemory(t *testing.T) {
 	t.Parallel()

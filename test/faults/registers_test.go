@@ -126,7 +126,7 @@ func (tb *table) perform(ctx context.Context, node *launch.Node, in input) error
 	operation := porcupine.Operation{Input: in, Call: tb.now()}
 	out, err := tb.send(ctx, node, in, grpc.Peer(&reached))
 	operation.Return = tb.now()
-	if tb.excuse(err) != nil && (in.kind == get || reached.Addr == nil) {
+	if tb.excuse(err) != nil && (in.kind == get || reached.Addr == nil || isOverload(err)) {
 		return err
 	}
 	h := &tb.history

@@ -1,6 +1,7 @@
 package faults
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -46,7 +47,7 @@ func TestCheckersMissEachSafeguard(t *testing.T) {
 		c.eventually(func() error {
 			verdict := play(test.safeguard)
 			if slices.ContainsFunc(test.want, func(want error) bool { return !errors.Is(verdict, want) }) {
-				return fmt.Errorf("without the %s, the checkers should find %q, and found: %w", test.safeguard, test.want, verdict)
+				return fmt.Errorf("without the %s, the checkers should find %q, and found: %w", test.safeguard, test.want, cmp.Or(verdict, errors.New("nothing")))
 			}
 			return nil
 		})

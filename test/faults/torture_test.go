@@ -179,7 +179,7 @@ func (n *nemesis) breakLink(victim *launch.Node) func() {
 	return n.heal
 }
 
-// jumpClock leaves the clock wrong for the rest of the round.
+// jumpClock ends with a jump the other way, which leaves the clock wrong for the rest of the round.
 func (n *nemesis) jumpClock(victim *launch.Node) func() {
 	jumps := []time.Duration{2 * time.Second, time.Hour, 400 * 24 * time.Hour}
 	jump := jumps[n.random.IntN(len(jumps))] * time.Duration(2*n.random.IntN(2)-1)
