@@ -162,8 +162,9 @@ func (c Content) at(row int64) (Run, int64) {
 	return c[0], c[0].Hi
 }
 
-// likeness is how close two neighbouring runs must be to be kept as one. Their totals are preserved.
-const likeness = 0.002
+// likeness is how close two neighbouring runs must be to be kept as one. It allows for rounding
+// alone: anything coarser, applied at every step, would smear rows from one partition into the next.
+const likeness = 1e-7
 
 // Append adds a run at the end of a content that is still being made.
 func (c Content) Append(run Run) Content {

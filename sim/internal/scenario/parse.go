@@ -59,12 +59,28 @@ func parseYAML(text []byte) (*yaml.Node, error) {
 	if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
 		return nil, errors.New("the scenario is empty")
 	} else if err != nil {
-		return nil, errors.New(strings.TrimPrefix(err.Error(), "yaml: "))
+		return nil, syntaxError(err, text)
 	}
 	if err := decoder.Decode(&extra); !errors.Is(err, io.EOF) {
 		return nil, Line(extra.Line).errorf("a file holds one scenario, and something follows it")
 	}
 	return document.Content[0], nil
+}
+
+// syntaxError adds the usual causes, which cannot be seen in an editor or which the library's words hide.
+func syntaxError(err error, text []byte) error {
+	message := strings.TrimPrefix(err.Error(), "yaml: ")
+	for i, line := range strings.Split(string(text), "\n") {
+		switch line = strings.TrimLeft(line, " "); {
+		case strings.HasPrefix(line, "\t"):
+			return fmt.Errorf("%s; line %d is indented with a tab, where YAML needs spaces", message, i+1)
+		case strings.Contains(line, ":\u00a0"):
+			return fmt.Errorf("%s; line %d has a no-break space, where YAML needs a plain one", message, i+1)
+		case strings.HasPrefix(line, "```"):
+			return fmt.Errorf("%s; line %d is a Markdown fence", message, i+1)
+		}
+	}
+	return errors.New(message)
 }
 
 // set puts a setting into the tree, where it is checked as if the file had said it.

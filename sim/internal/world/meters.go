@@ -22,7 +22,7 @@ const (
 	// Audits come at every so many samples, or at the end alone if there are very many partitions.
 	auditEvery = 20
 	auditLimit = 20_000
-	// truthTolerance allows for runs of rows that were averaged together.
+	// truthTolerance allows for sweeps, which are placed among other changes only to within a step.
 	truthTolerance = 0.01
 )
 
