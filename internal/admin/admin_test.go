@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/spillway-db/spillway/internal/headroom"
 	"github.com/spillway-db/spillway/internal/testutil"
-	"github.com/spillway-db/spillway/loadbalancer"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -57,7 +57,6 @@ func (f *fixture) apply(command metadata.Command) metadata.Result {
 func TestWarnings(t *testing.T) {
 	f, draining := newFixture(t), newFixture(t, "d")
 	draining.apply(metadata.Command{SetStanding: &metadata.SetStanding{Node: "c", Standing: metadata.Draining}})
-	lowDisk := loadbalancer.Report{Service: f.state.ServiceAt("b").ID, Node: "b", LowDisk: true, DiskFree: 1 << 20, DiskTotal: 1 << 30}
 	for name, c := range map[string]struct {
 		survey survey
 		want   []string
@@ -75,7 +74,8 @@ func TestWarnings(t *testing.T) {
 		},
 		"a silent balancer": {survey{state: f.state, liveness: down{}, scoresErr: errors.New("late")}, []string{"on a does not answer: late"}},
 		"low disk": {
-			survey{state: f.state, liveness: down{}, scores: []loadbalancer.Score{{Report: lowDisk}}}, []string{"b is low on disk, with 1.0 MiB free of 1.0 GiB"},
+			survey{state: f.state, liveness: down{}, shortages: headroom.Conditions{"b": {Data: headroom.Low, Store: headroom.Full}}},
+			[]string{"Node b is low on disk space", "The segment store is out of disk space"},
 		},
 	} {
 		got := c.survey.status().Warnings
