@@ -60,8 +60,9 @@ func (c countingConn) Write(p []byte) (int, error) {
 
 func start(t *testing.T) *service {
 	s := &service{gate: NewGate(poolBytes, 3<<20)}
-	server := grpc.NewServer(grpc.StaticStreamWindowSize(64 << 10))
-	grpc_testing.RegisterTestServiceServer(Server{server, s.gate, []string{"grpc.testing.TestService"}, []string{"StreamingOutputCall"}}, s)
+	filter := Filter{s.gate, []string{"grpc.testing.TestService"}, []string{"StreamingOutputCall"}}
+	server := grpc.NewServer(filter.ServerOption(), grpc.StaticStreamWindowSize(64<<10))
+	grpc_testing.RegisterTestServiceServer(filter.Wrap(server), s)
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	testutil.Must(t, err)
 	served := make(chan error, 1)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"slices"
+	"strings"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -14,27 +15,45 @@ import (
 	"google.golang.org/protobuf/proto"
 )
 
-// Server is a gRPC server that passes the calls of some services through a gate.
-type Server struct {
-	*grpc.Server
+// Filter passes the calls of some gRPC services through a gate. A server needs both its ServerOption
+// and its Wrap.
+type Filter struct {
 	Gate *Gate
 	// Services are the full names of those services, and Scans those of their methods that can be
 	// resumed after any response.
 	Services, Scans []string
 }
 
+// ServerOption gates streaming calls. It must come before every other stream interceptor: the gate reads
+// a request straight from the transport, so one that came before it would never see the request.
+func (f Filter) ServerOption() grpc.ServerOption {
+	return grpc.ChainStreamInterceptor(func(server any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handler grpc.StreamHandler) error {
+		service, method, _ := strings.Cut(strings.TrimPrefix(info.FullMethod, "/"), "/")
+		if info.IsClientStream || !slices.Contains(f.Services, service) {
+			return handler(server, stream)
+		}
+		gated := &gatedStream{ServerStream: stream, ticket: ticket{gate: f.Gate, isScan: slices.Contains(f.Scans, method)}}
+		defer gated.release()
+		return handler(server, gated)
+	})
+}
+
+// Wrap returns server, with the unary calls of the services that are registered through it gated.
+func (f Filter) Wrap(server *grpc.Server) Server { return Server{server, f} }
+
+// Server is a gRPC server behind a Filter.
+type Server struct {
+	*grpc.Server
+	filter Filter
+}
+
 // RegisterService wraps the handlers, because an interceptor sees a unary request only once it is decoded.
 func (s Server) RegisterService(service *grpc.ServiceDesc, implementation any) {
 	gated := *service
-	if slices.Contains(s.Services, service.ServiceName) {
-		gated.Methods, gated.Streams = slices.Clone(service.Methods), slices.Clone(service.Streams)
+	if slices.Contains(s.filter.Services, service.ServiceName) {
+		gated.Methods = slices.Clone(service.Methods)
 		for i, method := range service.Methods {
-			gated.Methods[i].Handler = s.Gate.unary(method.Handler)
-		}
-		for i, method := range service.Streams {
-			if !method.ClientStreams {
-				gated.Streams[i].Handler = s.Gate.streaming(method.Handler, slices.Contains(s.Scans, method.StreamName))
-			}
+			gated.Methods[i].Handler = s.filter.Gate.unary(method.Handler)
 		}
 	}
 	s.Server.RegisterService(&gated, implementation)
@@ -45,14 +64,6 @@ func (g *Gate) unary(handler grpc.MethodHandler) grpc.MethodHandler {
 		t := ticket{gate: g}
 		defer t.release()
 		return handler(server, ctx, func(request any) error { return t.receive(ctx, request, decode) }, interceptor)
-	}
-}
-
-func (g *Gate) streaming(handler grpc.StreamHandler, isScan bool) grpc.StreamHandler {
-	return func(server any, stream grpc.ServerStream) error {
-		gated := &gatedStream{ServerStream: stream, ticket: ticket{gate: g, isScan: isScan}}
-		defer gated.release()
-		return handler(server, gated)
 	}
 }
 

@@ -55,13 +55,14 @@ func (n *Node) assemble() error {
 	})
 	n.router.Local = n.host
 
-	peers := grpc.NewServer(append(peer.ServerOptions(), grpc.WaitForHandlers(true))...)
+	gated := dataCalls(n.limitMemory())
+	peers := grpc.NewServer(append(peer.ServerOptions(), gated.ServerOption(), grpc.WaitForHandlers(true))...)
 	wire.RegisterIndexServer(peers, n.indexServer)
 	wire.RegisterDataServer(peers, n.host)
 	wire.RegisterPinsServer(peers, n.pins)
 	wire.RegisterWitnessServer(peers, witness{node: n})
 	wire.RegisterBalancerServer(peers, balancerServer)
-	clients := n.clientServer(peers)
+	clients := n.clientServer(peers, gated)
 	joiners := grpc.NewServer(append(peer.ServerOptions(), grpc.WaitForHandlers(true))...)
 	wire.RegisterAdmissionServer(joiners, &admission{node: n})
 

@@ -8,6 +8,7 @@ import (
 	"github.com/spillway-db/spillway/internal/admin"
 	"github.com/spillway-db/spillway/internal/balancing"
 	"github.com/spillway-db/spillway/internal/bigtableapi"
+	"github.com/spillway-db/spillway/internal/gate"
 	"github.com/spillway-db/spillway/internal/metrics"
 	"github.com/spillway-db/spillway/internal/router"
 	"github.com/spillway-db/spillway/internal/scan"
@@ -22,14 +23,16 @@ type placingRouter struct {
 
 // clientServer returns the server for the client port, and adds to peers what its services need of
 // other nodes.
-func (n *Node) clientServer(peers *grpc.Server) *grpc.Server {
+func (n *Node) clientServer(peers *grpc.Server, gated gate.Filter) *grpc.Server {
 	n.requests = metrics.NewRequests()
-	server := grpc.NewServer(append(slices.Concat(n.clientSecurity(), n.requests.ServerOptions(), bigtableapi.ServerOptions()), scan.ServerOption(), grpc.WaitForHandlers(true))...)
+	server := grpc.NewServer(slices.Concat(
+		[]grpc.ServerOption{gated.ServerOption(), scan.ServerOption(), grpc.WaitForHandlers(true)},
+		n.clientSecurity(), n.requests.ServerOptions(), bigtableapi.ServerOptions(),
+	)...)
 	scans := n.scanService()
-	calls := n.limitMemory()
-	wire.RegisterScansServer(gated(server, calls), scans)
-	wire.RegisterScansServer(gated(peers, calls), scans)
-	bigtableapi.Register(gated(server, calls), bigtableapi.Config{
+	wire.RegisterScansServer(gated.Wrap(server), scans)
+	wire.RegisterScansServer(gated.Wrap(peers), scans)
+	bigtableapi.Register(gated.Wrap(server), bigtableapi.Config{
 		Index: n.index, Router: placingRouter{n.router, n.balancer}, Reader: scans, Unready: n.unready, Logger: n.logger,
 	})
 	n.operator = &admin.Admin{

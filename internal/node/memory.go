@@ -5,8 +5,6 @@ import (
 	"context"
 	"runtime/debug"
 
-	"google.golang.org/grpc"
-
 	"github.com/spillway-db/spillway/internal/gate"
 	"github.com/spillway-db/spillway/internal/scan"
 	"github.com/spillway-db/spillway/internal/wire"
@@ -59,9 +57,9 @@ func (n *Node) limitMemory() *gate.Gate {
 }
 
 // gated leaves out the administrative services, which an operator needs most under overload.
-func gated(server *grpc.Server, calls *gate.Gate) gate.Server {
-	return gate.Server{
-		Server: server, Gate: calls,
+func dataCalls(calls *gate.Gate) gate.Filter {
+	return gate.Filter{
+		Gate:     calls,
 		Services: []string{"google.bigtable.v2.Bigtable", wire.Scans_ServiceDesc.ServiceName}, Scans: []string{"ReadRows", "Scan"},
 	}
 }

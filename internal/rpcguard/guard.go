@@ -23,7 +23,7 @@ type Index interface {
 }
 
 // ServerOptions makes a server refuse every call that its token does not allow. They must come before
-// any other interceptors.
+// any interceptor that acts on a request, and after one that reads it in gRPC's place.
 func ServerOptions(tokens *auth.Keyring, index Index) []grpc.ServerOption {
 	g := &guard{tokens, index}
 	return []grpc.ServerOption{
