@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/spillway-db/spillway/internal/cell"
 	"github.com/spillway-db/spillway/internal/notify"
@@ -13,6 +14,10 @@ import (
 
 // maxRequests bounds the tasks that may wait for their partitions at an operator's or client's request.
 const maxRequests = 256
+
+// requestPause follows a task that failed. A router retries at once when the index changes, which the
+// failed attempt itself makes it do.
+const requestPause = 200 * time.Millisecond
 
 var (
 	// ErrElsewhere means that the partition is not, or no longer, this service's.
@@ -195,6 +200,9 @@ func (m *Manager) startRequests(snapshot *Snapshot) []*run {
 		if task == nil {
 			asked.answer <- nil
 			return true
+		}
+		if snapshot.Now.Sub(m.history[p.ID].failed) < requestPause {
+			return false
 		}
 		if task.Partitions == nil {
 			task.Partitions = []*metadata.Partition{p}

@@ -109,7 +109,7 @@ func serve(ctx context.Context, config node.Config) error {
 	running, err := node.Start(ctx, config)
 	if err != nil && ctx.Err() != nil {
 		config.Logger.Info("stopped while starting", "cause", err)
-		return nil
+		return nil //nolint:nilerr // The operator asked for the stop, so it is no failure.
 	} else if err != nil {
 		return err
 	}

@@ -40,7 +40,7 @@ The federation remembers the last 1,024. With --follow, --json prints one task a
 			return err
 		})
 		if follow && cmd.Context().Err() != nil {
-			return nil
+			return nil //nolint:nilerr // An interruption is how following ends.
 		}
 		return err
 	})

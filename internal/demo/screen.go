@@ -132,7 +132,7 @@ func (s *screen) task(task admin.Task) {
 	what := fmt.Sprintf("  %s  %-13s  ", task.Node, admin.ActionText(task.Action))
 	why, whyStyle := task.Reason, faint
 	if task.Action != metadata.Build {
-		why, whyStyle = task.Span.String()+" "+why, plain
+		why, whyStyle = fmt.Sprint(task.Span, " ", why), plain
 	}
 	s.say(s.paint(faint, when) + s.paint(actionStyles[task.Action], what) + s.paint(whyStyle, s.wrap(len(when+what), why)))
 }

@@ -56,7 +56,7 @@ func (n *Node) limitMemory() *gate.Gate {
 	return calls
 }
 
-// gated leaves out the administrative services, which an operator needs most under overload.
+// dataCalls leaves out the administrative services, which an operator needs most under overload.
 func dataCalls(calls *gate.Gate) gate.Filter {
 	return gate.Filter{
 		Gate:     calls,

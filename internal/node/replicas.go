@@ -216,7 +216,7 @@ func (r *replicas) delete(ctx context.Context, id metadata.ServiceID) (bool, err
 		return true, err
 	}
 	if ctx.Err() != nil || r.isSuspended(id) || r.damaged[id] {
-		return false, nil
+		return false, nil //nolint:nilerr // A node that is stopping keeps the replica, and looks again at its next start.
 	}
 	// The index may need this very replica in order to answer.
 	return false, r.launch(id, false)

@@ -38,8 +38,7 @@ type controller struct {
 }
 
 func startController(t *testing.T) *controller {
-	// The test's own directory may be too long a path for a socket.
-	dir, err := os.MkdirTemp(buildDir, "")
+	dir, err := os.MkdirTemp(buildDir, "") //nolint:usetesting // The test's own directory may be too long a path for a socket.
 	testutil.Must(t, err)
 	c := &controller{socket: filepath.Join(dir, "s"), skews: map[string]time.Duration{}}
 	listener, err := net.Listen("unix", c.socket)

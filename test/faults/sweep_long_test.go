@@ -39,7 +39,11 @@ func TestLongEveryStepOfEveryTask(t *testing.T) {
 				c := startStage(t)
 				for at := int(next.Add(1)) - 1; at < len(plots); at = int(next.Add(1)) - 1 {
 					// The planner has a will of its own, so a task does not always take the same steps.
-					if p := plots[at]; !slices.Contains(c.play(p), p.at) && !slices.Contains(c.play(p), p.at) {
+					p, reached := plots[at], false
+					for try := 0; try < 2 && !reached; try++ {
+						reached = slices.Contains(c.play(p), p.at)
+					}
+					if !reached {
 						t.Logf("never reached: %v", p)
 						missed.Add(1)
 					}
