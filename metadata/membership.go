@@ -48,12 +48,33 @@ func (c *Register) decide(t *txn) error {
 		return refuse(ErrExists, "another node, at %s, is named %s", other.Peer, node.Name)
 	}
 	if c.Replaces != "" {
+		if t.state.indispensable(c.Replaces) {
+			return refuse(ErrPrecondition, "node %s holds data that the others cannot do without, and this data directory is not its own; start it with its original --data", node.Name)
+		}
 		if err := (&SetStanding{Node: c.Replaces, Standing: Removed}).decide(t); err != nil {
 			return err
 		}
 	}
 	t.change.Nodes.put(&node)
 	return nil
+}
+
+// indispensable reports whether some group would have no majority left without node. A group that has
+// no quorum goes on listing the voters that were removed, so those are not counted.
+func (s *State) indispensable(node NodeID) bool {
+	needs := func(group Group) bool {
+		left := slices.DeleteFunc(slices.Clone(group.Voters), func(id NodeID) bool {
+			voter := s.Node(id)
+			return id == node || voter == nil || voter.Standing == Removed || slices.Contains(group.Damaged, id)
+		})
+		return slices.Contains(group.Voters, node) && 2*len(left) <= len(group.Voters)
+	}
+	for service := range s.Services {
+		if needs(service.Group) {
+			return true
+		}
+	}
+	return needs(s.Index)
 }
 
 // SetStanding drains a node, returns it to service or removes it.

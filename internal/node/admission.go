@@ -3,7 +3,6 @@ package node
 import (
 	"context"
 	"errors"
-	"slices"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -60,7 +59,7 @@ func (a *admission) Admit(ctx context.Context, request *wire.AdmitRequest) (*wir
 }
 
 // predecessor returns the node that joiner takes over from: one of the same name whose data directory
-// has been wiped. It refuses if that node is running, or if the federation cannot do without it.
+// has been wiped. It refuses if that node is running. The index refuses if it cannot do without it.
 func predecessor(state *metadata.State, joiner metadata.Node, alive func(metadata.NodeID) bool) (metadata.NodeID, error) {
 	old := state.NodeNamed(joiner.Name)
 	if old == nil || old.ID == joiner.ID {
@@ -69,16 +68,6 @@ func predecessor(state *metadata.State, joiner metadata.Node, alive func(metadat
 	// Gossip takes seconds to notice a death, but two nodes cannot hold one address.
 	if old.Peer != joiner.Peer && alive(old.ID) {
 		return "", status.Errorf(codes.AlreadyExists, "the node at %s is already named %s; choose another --name", old.Peer, old.Name)
-	}
-	groups := []metadata.Group{state.Index}
-	for service := range state.Services {
-		groups = append(groups, service.Group)
-	}
-	for _, group := range groups {
-		if slices.Contains(group.Voters, old.ID) && len(group.Voters) < 3 {
-			return "", status.Errorf(codes.FailedPrecondition,
-				"node %s holds data that the others cannot do without, and this data directory is not its own; start it with its original --data", old.Name)
-		}
 	}
 	return old.ID, nil
 }

@@ -2,6 +2,7 @@ package node_test
 
 import (
 	"bytes"
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
@@ -82,6 +83,14 @@ func TestDamagedDataDirectoryIsRefusedUntouched(t *testing.T) {
 		testutil.Must(t, os.Rename(path, aside))
 		expectRefusal(t, config, words)
 		testutil.Must(t, os.Rename(aside, path))
+	}
+	journals, err := filepath.Glob(filepath.Join(config.Data, "journals", "*"))
+	testutil.Must(t, err)
+	for _, path := range append(journals, filepath.Join(config.Data, "index")) {
+		aside := filepath.Join(t.TempDir(), "aside")
+		testutil.Must(t, errors.Join(os.Rename(path, aside), os.Mkdir(path, 0o700)))
+		expectRefusal(t, config, "state file")
+		testutil.Must(t, errors.Join(os.Remove(path), os.Rename(aside, path)))
 	}
 	path := filepath.Join(config.Data, "IDENTITY")
 	good, err := os.ReadFile(path)

@@ -9,13 +9,19 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/spillway-db/spillway/internal/headroom"
+	"github.com/spillway-db/spillway/internal/notify"
 	"github.com/spillway-db/spillway/internal/segstore"
 	"github.com/spillway-db/spillway/internal/wire"
 	"github.com/spillway-db/spillway/metadata"
 )
 
-// witnessLimit is how long one peer may take to look for a proof.
-const witnessLimit = 2 * time.Second
+const (
+	// witnessLimit is how long one peer may take to look for a proof, and proofLimit how long a node
+	// keeps asking peers that fail to.
+	witnessLimit = 2 * time.Second
+	proofLimit   = 15 * time.Second
+)
 
 // writeProof leaves a token in the segment store, for another node to find.
 func (n *Node) writeProof(ctx context.Context) (proof string, remove func(), err error) {
@@ -54,6 +60,25 @@ func (w witness) CheckProof(ctx context.Context, request *wire.CheckProofRequest
 // the federation's id too, and segments built there would be lost to the others. A node that finds no
 // one to ask goes ahead, and those that start later ask it.
 func (n *Node) proveStore(ctx context.Context) error {
+	for deadline := time.Now().Add(proofLimit); ; {
+		switch err := n.askWitnesses(ctx); {
+		case status.Code(err) == codes.FailedPrecondition:
+			return fmt.Errorf("--segments %s: %s", n.store.Location(), status.Convert(err).Message())
+		case err == nil:
+			return nil
+		case headroom.IsNoSpace(err) || time.Now().After(deadline):
+			// Staying down could cost the others their quorum, over a fault that is probably theirs too.
+			n.logger.Warn("starting without proof that the segment store is the one that the other nodes use", "error", err)
+			return nil
+		}
+		if err := notify.Wait(ctx, nil, witnessLimit/10); err != nil {
+			return err
+		}
+	}
+}
+
+// askWitnesses returns the first verdict, or else the last failure of a peer that was in reach.
+func (n *Node) askWitnesses(ctx context.Context) (err error) {
 	state := n.index.State()
 	candidates := []metadata.NodeID{state.Index.Leader}
 	for other := range state.Nodes {
@@ -63,16 +88,11 @@ func (n *Node) proveStore(ctx context.Context) error {
 		if id == n.identity.Node || !n.network.Ready(ctx, id) {
 			continue
 		}
-		err := n.proveTo(ctx, id)
-		if status.Code(err) == codes.FailedPrecondition {
-			return fmt.Errorf("--segments %s: %s", n.store.Location(), status.Convert(err).Message())
+		if err = n.proveTo(ctx, id); err == nil || status.Code(err) == codes.FailedPrecondition {
+			break
 		}
-		if err == nil {
-			return nil
-		}
-		n.logger.Debug("could not compare segment stores with a peer", "peer", id, "error", err)
 	}
-	return nil
+	return err
 }
 
 func (n *Node) proveTo(ctx context.Context, peer metadata.NodeID) error {

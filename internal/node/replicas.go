@@ -54,6 +54,11 @@ type runningReplica struct {
 }
 
 func (r *replicas) open(id metadata.ServiceID, bootstrap bool) error {
+	if !bootstrap {
+		if err := raftgroup.Intact(r.node.dir.groupDir(id)); err != nil {
+			return err
+		}
+	}
 	opened, err := r.node.openReplica(id, bootstrap)
 	if err != nil {
 		return err
@@ -143,6 +148,7 @@ func (r *replicas) follow(ctx context.Context) error {
 func (r *replicas) align(ctx context.Context, state *metadata.State, stored []metadata.ServiceID) ([]metadata.ServiceID, error) {
 	self, running := r.node.identity.Node, r.all()
 	listed := listedGroups(state, self)
+	var unmade []metadata.ServiceID
 	for _, id := range listed {
 		if running[id] != nil || r.isSuspended(id) || r.damaged[id] {
 			continue
@@ -156,6 +162,9 @@ func (r *replicas) align(ctx context.Context, state *metadata.State, stored []me
 		case isNew:
 			if err = raftgroup.Prepare(r.node.dir.groupDir(id), group.Listed); err == nil {
 				err = r.launch(id, false)
+			} else if headroom.IsNoSpace(err) {
+				// It has no directory yet, so the next turn tries again.
+				unmade, err = append(unmade, id), r.node.disks.ballast.Drop()
 			}
 		default:
 			err = r.launch(id, bootstrap)
@@ -176,7 +185,7 @@ func (r *replicas) align(ctx context.Context, state *metadata.State, stored []me
 			listed = append(listed, id)
 		}
 	}
-	return listed, nil
+	return slices.DeleteFunc(listed, func(id metadata.ServiceID) bool { return slices.Contains(unmade, id) }), nil
 }
 
 // missing refuses to start a voter empty. It would have forgotten what it acknowledged, and could elect

@@ -2,6 +2,7 @@ package raftgroup
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -38,6 +39,17 @@ func Destroy(dir string) error {
 		return err
 	}
 	return syncPath(filepath.Dir(dir))
+}
+
+// Intact fails with ErrDamaged if dir has been emptied, or a Destroy of it has begun. Open would take it
+// for a new replica, which votes for anyone.
+func Intact(dir string) error {
+	_, stateErr := os.Stat(filepath.Join(dir, stateName))
+	_, markerErr := os.Stat(filepath.Join(dir, destroyedName))
+	if errors.Is(stateErr, fs.ErrNotExist) || markerErr == nil {
+		return fmt.Errorf("%w: the state file of %s is missing, or its deletion was cut short", ErrDamaged, dir)
+	}
+	return stateErr
 }
 
 // prepareDir makes dir durable, and clears away what a crash left unfinished.
