@@ -28,7 +28,10 @@ const (
 	maxKeep = 90 * 24 * time.Hour
 )
 
-var backupName = regexp.MustCompile(`^projects/[^/\pC\s]{1,128}/instances/[^/\pC\s]{1,128}/clusters/[^/\pC\s]{1,128}/backups/[_a-zA-Z0-9][-_.a-zA-Z0-9]{0,49}$`)
+// The length is checked apart, because a count on these classes would compile to megabytes.
+var tooLong = regexp.MustCompile(`[^/]{129}`)
+
+var backupName = regexp.MustCompile(`^projects/[^/\pC\s]+/instances/[^/\pC\s]+/clusters/[^/\pC\s]+/backups/[_a-zA-Z0-9][-_.a-zA-Z0-9]{0,49}$`)
 
 // Index is a node's client of the metadata index.
 type Index interface {
@@ -64,7 +67,7 @@ func (m Importer) Import(ctx context.Context, location, name string, keep time.D
 		name = parent + cmp.Or(name, id)
 	}
 	switch {
-	case !backupName.MatchString(name):
+	case !backupName.MatchString(name) || tooLong.MatchString(name):
 		return Copied{}, fmt.Errorf("%.300q is not of the form projects/P/instances/I/clusters/C/backups/B", name)
 	case m.Index.State().Backup(name) != nil:
 		return Copied{}, fmt.Errorf("backup %s already exists; give the import another --name", name)

@@ -21,13 +21,15 @@ const (
 	maxIDLength = 50
 
 	// Projects, instances and clusters need not be created, so almost anything names one.
-	freeID     = `[^/\pC\s]{1,128}`
+	// A count in this pattern would compile to megabytes, so the length is checked apart.
+	freeID     = `[^/\pC\s]+`
 	instanceID = `projects/` + freeID + `/instances/` + freeID
 	strictID   = `[_a-zA-Z0-9][-_.a-zA-Z0-9]{0,49}`
 )
 
 var (
 	idPattern = regexp.MustCompile(`^` + strictID + `$`)
+	tooLong   = regexp.MustCompile(`[^/]{129}`)
 
 	projects  = resource{"project", "projects/", "projects/P", regexp.MustCompile(`^projects/` + freeID + `$`)}
 	instances = resource{"instance", "/instances/", "projects/P/instances/I", regexp.MustCompile(`^` + instanceID + `$`)}
@@ -49,7 +51,7 @@ func (r resource) child(noun, collection, placeholder, id string) resource {
 }
 
 func (r resource) check(name string) error {
-	if !r.pattern.MatchString(name) {
+	if !r.pattern.MatchString(name) || tooLong.MatchString(name) {
 		return invalid("%s name %.300q is not of the form %s", r.noun, name, r.form)
 	}
 	return nil

@@ -3,6 +3,7 @@
 package gate
 
 import (
+	"strings"
 	"sync/atomic"
 
 	"google.golang.org/grpc/codes"
@@ -28,11 +29,18 @@ const (
 	maxResponseCharge = 2 << 20
 )
 
+const overloaded = "the node is overloaded: "
+
 var (
-	errRequests = status.Error(codes.Unavailable, "the node is overloaded: requests in progress have filled their share of --memory")
-	errScans    = status.Error(codes.Unavailable, "the node is overloaded: scans in progress have filled their share of --memory")
-	errHeap     = status.Error(codes.Unavailable, "the node is overloaded: it is close to the limit set by --memory")
+	errRequests = status.Error(codes.Unavailable, overloaded+"requests in progress have filled their share of --memory")
+	errScans    = status.Error(codes.Unavailable, overloaded+"scans in progress have filled their share of --memory")
+	errHeap     = status.Error(codes.Unavailable, overloaded+"it is close to the limit set by --memory")
 )
+
+// IsOverload reports whether err is a gate's refusal, on this node or another.
+func IsOverload(err error) bool {
+	return status.Code(err) == codes.Unavailable && strings.HasPrefix(status.Convert(err).Message(), overloaded)
+}
 
 // Gate admits calls. Requests and long scans have a pool each, so that stalled scans do not keep out
 // writes and short reads.

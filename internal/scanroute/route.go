@@ -60,6 +60,8 @@ type Scan struct {
 	Table    string
 	// Sink gets a Last batch for each partition, and a Reset for each row that is cut off.
 	Sink scan.Sink
+	// Final, if set, picks out the refusals by an owner that go to the caller instead of being retried.
+	Final func(error) bool
 
 	// span covers the rows of the current leg. Those up to the end of done are finished with.
 	span, done partition.Range
@@ -136,6 +138,8 @@ func (s *Scan) resume(ctx context.Context, server Server, err error) error {
 	switch code := status.Code(err); {
 	case ctx.Err() != nil:
 		s.fatal = status.FromContextError(ctx.Err()).Err()
+	case server.Name == "" && s.Final != nil && s.Final(err):
+		s.fatal = err
 	case code == codes.ResourceExhausted:
 		s.busy++
 	case code == codes.Unavailable || code == codes.Canceled:

@@ -14,6 +14,7 @@ import (
 
 	"github.com/spillway-db/spillway/internal/dataservice"
 	"github.com/spillway-db/spillway/internal/filter"
+	"github.com/spillway-db/spillway/internal/gate"
 	"github.com/spillway-db/spillway/internal/router"
 	"github.com/spillway-db/spillway/internal/scan"
 	"github.com/spillway-db/spillway/internal/scanroute"
@@ -69,6 +70,8 @@ func (s *Service) route(ctx context.Context, table *metadata.Table, request scan
 	}
 	routed := scanroute.Scan{
 		Federation: federation{s}, Table: table.Name, Request: request, Consistency: consistency, Dispatch: scanroute.Dispatch, Sink: sink,
+		// Retrying here would hold this node's memory, and add to the owner's load. The client backs off.
+		Final: gate.IsOverload,
 	}
 	return routed.Run(ctx)
 }
