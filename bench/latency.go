@@ -15,9 +15,9 @@ import (
 )
 
 // pacedWrites offers writes at rate for five times the usual duration, long enough for several overflows.
-func pacedWrites(ctx context.Context, runner workload.Runner, rate float64) (workload.Result, error) {
-	runner.Rate, runner.Duration = rate, 5*runner.Duration
-	results, err := runAll(ctx, &runner, "write")
+func pacedWrites(ctx context.Context, like *workload.Runner, rate float64) (workload.Result, error) {
+	paced := &workload.Runner{Store: like.Store, Rows: like.Rows, Callers: like.Callers, Seed: like.Seed, Rate: rate, Duration: 5 * like.Duration}
+	results, err := runAll(ctx, paced, "write")
 	if err != nil {
 		return workload.Result{}, err
 	}
@@ -69,7 +69,7 @@ func (b *bench) latency(ctx context.Context) error {
 	if err == nil {
 		err = b.turn(ctx, startSpillway(1, "--replicas", "1", "--journal-size", "2GiB", "--journal-age", "1h"), func(s *setup, runner *workload.Runner) (err error) {
 			if err = s.prepareQuietly(ctx, runner); err == nil {
-				quiet, err = pacedWrites(ctx, *runner, rate)
+				quiet, err = pacedWrites(ctx, runner, rate)
 			}
 			return err
 		})
@@ -136,7 +136,7 @@ func (s *setup) writeWhileReshaping(ctx context.Context, runner *workload.Runner
 		steps = steps[1:]
 		return next(ctx)
 	}, func() (err error) {
-		result, err = pacedWrites(ctx, *runner, rate)
+		result, err = pacedWrites(ctx, runner, rate)
 		return err
 	})
 	after, statusErr := s.admin.Status(ctx)
@@ -165,7 +165,7 @@ func (b *bench) scans(ctx context.Context) error {
 			{"Scans on a scan server", scanServer.Listen, "eventual"},
 		} {
 			measure := func() error {
-				result, err := pacedWrites(ctx, *runner, rate)
+				result, err := pacedWrites(ctx, runner, rate)
 				printLatency(c.label, result)
 				return err
 			}
