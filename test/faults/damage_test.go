@@ -172,8 +172,10 @@ func TestDamageWithoutAGoodCopyCostsOnlyItsRange(t *testing.T) {
 	c.awaitDamageWarning(false)
 	tb.verify()
 
-	// The rows at the end of the table get a segment to themselves.
-	insist(c, tb.flush())
+	// The rows at the end of the table get a segment to themselves. Every partition has one layer, so the
+	// planner has no merge with which to replace it.
+	insist(c, tb.compact())
+	insist(c, tb.split("y"))
 	tb.ledger.ascending = true
 	tb.load(100)
 	insist(c, tb.flush())
