@@ -3,11 +3,11 @@ package main
 import (
 	"path/filepath"
 	"strings"
-	"time"
 
 	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 
+	"github.com/spillway-db/spillway/internal/admin"
 	"github.com/spillway-db/spillway/internal/backupcopy"
 	"github.com/spillway-db/spillway/internal/progress"
 )
@@ -46,10 +46,11 @@ func importBackupCommand() *cobra.Command {
 		Example: "  spillway backup import /mnt/vault/events", Args: exactArgs("LOCATION"),
 	}
 	name := cmd.Flags().String("name", "", "the backup's id, or its whole resource `NAME` (default the one that it had)")
-	keep := cmd.Flags().Duration("keep", 7*24*time.Hour, "how long until the backup expires, from 6h to 2160h")
+	keep := 7 * admin.Day
+	cmd.Flags().Var((*ageValue)(&keep), "keep", "how long until the backup expires, from 6h to 90d")
 	return withRemote(cmd, func(cmd *cobra.Command, r *remote, args []string) error {
 		return copyBackup(r, "Import", args[0], func(location string, bar *progress.Bar) (backupcopy.Copied, error) {
-			return r.ImportBackup(cmd.Context(), location, *name, *keep, bar.Set)
+			return r.ImportBackup(cmd.Context(), location, *name, keep, bar.Set)
 		})
 	})
 }

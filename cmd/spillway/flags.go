@@ -7,9 +7,12 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/pflag"
+
+	"github.com/spillway-db/spillway/internal/admin"
 )
 
 // environmentKey marks the flags that a variable may set.
@@ -62,4 +65,32 @@ func (s *sizeValue) String() string {
 		count, unit = count/1024, larger
 	}
 	return strconv.FormatInt(count, 10) + unit
+}
+
+// ageValue is a flag for a duration that may also be whole days, such as 30d. Use it as (*ageValue)(&age).
+type ageValue time.Duration
+
+func (*ageValue) Type() string { return "AGE" }
+
+func (a *ageValue) Set(text string) error {
+	age, err := time.ParseDuration(text)
+	if count, inDays := strings.CutSuffix(text, "d"); inDays {
+		var days uint64
+		// Sixteen bits of days cannot overflow a duration.
+		days, err = strconv.ParseUint(count, 10, 16)
+		age = time.Duration(days) * admin.Day
+	}
+	if err != nil {
+		return errors.New("an age is a number and a unit, such as 90s, 36h or 30d")
+	}
+	*a = ageValue(age)
+	return nil
+}
+
+func (a *ageValue) String() string {
+	if *a == 0 {
+		// Help shows no default for this.
+		return "0"
+	}
+	return admin.AgeText(time.Duration(*a))
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/spillway-db/spillway/internal/node/nodetest"
 	"github.com/spillway-db/spillway/internal/testutil"
 )
 
@@ -65,6 +66,17 @@ func TestSizes(t *testing.T) {
 		if size.Set(text) == nil {
 			t.Errorf("%q was taken as %v", text, &size)
 		}
+	}
+}
+
+func TestAnAgeIsPrintedAsItWasGiven(t *testing.T) {
+	t.Setenv("SPILLWAY_ADDR", nodetest.Start(t, 1).Nodes[0].ListenAddress())
+	invoke(t, "table", "create", "t", "f", "--max-age", "720h", "--max-versions", "2").expect(0, "(versions() > 2 || age() > 30d)\n")
+	for _, age := range []string{"400d", "36h", "5m", "90s", "500ms", "1.5ms"} {
+		invoke(t, "table", "set-gc", "t", "f", "--max-age", age).expect(0, "age() > "+age+"\n")
+	}
+	for _, age := range []string{"30", "d", "-1d", "1.5d", "200000d"} {
+		invoke(t, "table", "set-gc", "t", "f", "--max-age", age).expect(exitUsage, "such as 90s")
 	}
 }
 

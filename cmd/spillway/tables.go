@@ -51,7 +51,7 @@ func withSchema(cmd *cobra.Command, run func(ctx context.Context, tables shell.T
 func addRetentionFlags(cmd *cobra.Command) *shell.Retention {
 	var keep shell.Retention
 	cmd.Flags().Int32Var(&keep.Versions, "max-versions", 0, "let merges discard all but the newest `N` versions of a column")
-	cmd.Flags().DurationVar(&keep.Age, "max-age", 0, "let merges discard the cells that are older than this, such as 720h")
+	cmd.Flags().Var((*ageValue)(&keep.Age), "max-age", "let merges discard the cells that are older than this, such as 36h or 30d")
 	return &keep
 }
 

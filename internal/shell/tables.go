@@ -10,10 +10,11 @@ import (
 	"strings"
 	"time"
 
-	"cloud.google.com/go/bigtable"
 	"cloud.google.com/go/bigtable/admin/apiv2/adminpb"
 	"google.golang.org/grpc"
 	"google.golang.org/protobuf/types/known/durationpb"
+
+	"github.com/spillway-db/spillway/internal/admin"
 )
 
 // DefaultNamespace is where a new table goes if it is given by its bare id.
@@ -180,7 +181,7 @@ func describe(table *adminpb.Table) Table {
 	for _, name := range slices.Sorted(maps.Keys(table.GetColumnFamilies())) {
 		family := Family{Name: name}
 		if rule := table.GetColumnFamilies()[name].GetGcRule(); rule.GetRule() != nil {
-			family.GC = bigtable.GCRuleToString(rule)
+			family.GC = admin.GCText(rule)
 		}
 		described.Families = append(described.Families, family)
 	}
