@@ -30,6 +30,13 @@ type fixture struct {
 
 // newFixture returns nodes named by their ids, of which a, b and c vote in every group.
 func newFixture(t *testing.T, more ...metadata.NodeID) *fixture {
+	f := newlyFounded(t, more...)
+	f.apply(metadata.Command{ClaimBalancer: &metadata.ClaimBalancer{Node: "a"}})
+	return f
+}
+
+// newlyFounded is newFixture before any node has claimed the balancer's role.
+func newlyFounded(t *testing.T, more ...metadata.NodeID) *fixture {
 	f := &fixture{t, metadata.NewState()}
 	record := func(id metadata.NodeID) metadata.Node {
 		return metadata.Node{ID: id, Name: string(id), Roles: []metadata.Role{metadata.RoleData, metadata.RoleMetadata, metadata.RoleBalancer}}
@@ -37,7 +44,6 @@ func newFixture(t *testing.T, more ...metadata.NodeID) *fixture {
 	voters := []metadata.NodeID{"a", "b", "c"}
 	f.apply(metadata.Command{Found: &metadata.Found{Federation: metadata.Federation{ID: "f", Replicas: 3}, Founder: record("a")}})
 	f.apply(metadata.Command{SetMembers: &metadata.SetMembers{Voters: voters}})
-	f.apply(metadata.Command{ClaimBalancer: &metadata.ClaimBalancer{Node: "a"}})
 	for _, id := range slices.Concat(voters, more) {
 		f.apply(metadata.Command{Register: &metadata.Register{Node: record(id)}})
 		service := f.apply(metadata.Command{OpenService: &metadata.OpenService{Home: id}}).ID
@@ -55,7 +61,11 @@ func (f *fixture) apply(command metadata.Command) metadata.Result {
 }
 
 func TestWarnings(t *testing.T) {
-	f, draining := newFixture(t), newFixture(t, "d")
+	f, draining, lone := newFixture(t), newFixture(t, "d"), newFixture(t)
+	for _, id := range []metadata.NodeID{"b", "c"} {
+		node := metadata.Node{ID: id, Name: string(id), Roles: []metadata.Role{metadata.RoleData, metadata.RoleMetadata}}
+		lone.apply(metadata.Command{Register: &metadata.Register{Node: node}})
+	}
 	draining.apply(metadata.Command{SetStanding: &metadata.SetStanding{Node: "c", Standing: metadata.Draining}})
 	for name, c := range map[string]struct {
 		survey survey
@@ -66,8 +76,12 @@ func TestWarnings(t *testing.T) {
 		"a drain whose target has died": {
 			survey{state: draining.state, liveness: down{"d"}}, []string{"Node c cannot finish draining", "Node d has been down for 1m0s"},
 		},
-		"the balancer's node is down": {
-			survey{state: f.state, liveness: down{"a"}}, []string{"Node a has been down", "2 live copies, and 3 are wanted", "No load balancer"},
+		"the balancer's role is about to be claimed": {survey{state: newlyFounded(t).state, liveness: down{}}, nil},
+		"the balancer's node is down, and another will take over": {
+			survey{state: f.state, liveness: down{"a"}}, []string{"Node a has been down", "2 live copies, and 3 are wanted"},
+		},
+		"the only node that could balance is down": {
+			survey{state: lone.state, liveness: down{"a"}}, []string{"Node a has been down", "2 live copies, and 3 are wanted", "No load balancer"},
 		},
 		"a spare will take the copies": {
 			survey{state: newFixture(t, "d").state, liveness: down{"b"}}, []string{"Node b has been down", "copies are made by themselves"},

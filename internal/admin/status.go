@@ -187,11 +187,14 @@ func (s survey) names(ids []metadata.NodeID) []string {
 
 func (s survey) balancer() Balancer {
 	balancer := Balancer{Paused: s.state.BalancerPaused}
-	node := s.state.Node(s.state.Balancer)
-	if node != nil && node.Standing != metadata.Removed && node.Has(metadata.RoleBalancer) && s.liveness.DownFor(node.ID) == 0 {
+	if node := s.state.Node(s.state.Balancer); node != nil && s.canBalance(node) {
 		balancer.Node = node.Name
 	}
 	return balancer
+}
+
+func (s survey) canBalance(node *metadata.Node) bool {
+	return node.Standing != metadata.Removed && node.Has(metadata.RoleBalancer) && s.liveness.DownFor(node.ID) == 0
 }
 
 func (s survey) node(node *metadata.Node) Node {

@@ -139,8 +139,11 @@ func (s survey) balancerWarnings(of Status) []Warning {
 		return nil
 	case of.Balancer.Paused:
 		return []Warning{{"The load balancer is paused, so load is not evened out.", "Run 'spillway balancer resume'."}}
+	case of.Balancer.Node == "" && slices.ContainsFunc(s.nodes(), s.canBalance):
+		// That node is about to claim the role, so there is nothing to do.
+		return nil
 	case of.Balancer.Node == "":
-		return []Warning{{"No load balancer is running, so load is not evened out.", "Run a node that has balancer in its --roles. Any such node takes over within seconds."}}
+		return []Warning{{"No load balancer is running, so load is not evened out.", "Run a node that has balancer in its --roles."}}
 	case s.scoresErr != nil:
 		return []Warning{{
 			fmt.Sprintf("The load balancer on %s does not answer: %s.", of.Balancer.Node, status.Convert(s.scoresErr).Message()),
