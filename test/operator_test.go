@@ -45,7 +45,7 @@ func (o operator) awaitWhole(journals int) {
 		whole := !status.Stale && len(status.Groups) == 1+journals
 		for at, group := range status.Groups {
 			whole = whole && group.Live == 3 && len(group.Voters) == 3 && len(group.Learners) == 0 &&
-				(at == 0 || group.Name == "the journal of "+group.Leader)
+				(at == 0 || group.Name == "journal of "+group.Leader)
 		}
 		return expect(whole, "the groups are %+v", status.Groups)
 	})

@@ -50,7 +50,7 @@ func printStatus(out *printer, status admin.Status) {
 		if len(group.Learners) > 0 {
 			voters += " (catching up: " + strings.Join(group.Learners, ", ") + ")"
 		}
-		groups = append(groups, []string{strings.TrimPrefix(group.Name, "the "), cmp.Or(group.Leader, "-"), strconv.Itoa(group.Live), voters})
+		groups = append(groups, []string{group.Name, cmp.Or(group.Leader, "-"), strconv.Itoa(group.Live), voters})
 	}
 	out.printf("\n")
 	out.table(groups)
@@ -59,7 +59,7 @@ func printStatus(out *printer, status admin.Status) {
 	out.table([][]string{
 		{"Copies", fmt.Sprintf("%d of %d", status.Copies, status.CopiesWanted)},
 		{"Balancer", balancerText(status.Balancer)},
-		{"Tables", fmt.Sprintf("%d, with segments in %s", status.Tables, status.Segments)},
+		{"Tables", fmt.Sprintf("%d, with segments in %s", status.Tables, status.SegmentStore)},
 		{"Actions", status.ActionsText()},
 	})
 	if len(status.Warnings) > 0 {

@@ -29,13 +29,13 @@ type Status struct {
 	Copies       int `json:"copies"`
 	CopiesWanted int `json:"copies_wanted"`
 	// Actions counts the commits of each action since the founding.
-	Actions    map[metadata.Action]int64 `json:"actions"`
-	Groups     []Group                   `json:"groups"`
-	Balancer   Balancer                  `json:"balancer"`
-	Tables     int                       `json:"tables"`
-	TableNames []string                  `json:"table_names,omitempty"`
-	Segments   string                    `json:"segments"`
-	Warnings   []Warning                 `json:"warnings"`
+	Actions      map[metadata.Action]int64 `json:"actions"`
+	Groups       []Group                   `json:"groups"`
+	Balancer     Balancer                  `json:"balancer"`
+	Tables       int                       `json:"tables"`
+	TableNames   []string                  `json:"table_names"`
+	SegmentStore string                    `json:"segment_store"`
+	Warnings     []Warning                 `json:"warnings"`
 	// Settings are those of the node that answered.
 	Settings Settings `json:"settings"`
 	// Stale says that the metadata index did not answer, so that all this is from one node's copy.
@@ -61,7 +61,9 @@ const (
 
 // Node is one member of the federation.
 type Node struct {
-	Name   string          `json:"name"`
+	Name string `json:"name"`
+	// ID is that of its data directory, by which the logs know it.
+	ID     metadata.NodeID `json:"id"`
 	State  NodeState       `json:"state"`
 	Roles  []metadata.Role `json:"roles"`
 	Listen string          `json:"listen"`
@@ -106,6 +108,9 @@ type Group struct {
 	Live int `json:"live"`
 }
 
+// HasQuorum reports whether a majority of the voters are live.
+func (g Group) HasQuorum() bool { return g.Live > len(g.Voters)/2 }
+
 // Balancer is the active load balancer.
 type Balancer struct {
 	// Node is empty if none is running.
@@ -124,9 +129,6 @@ func (a *Admin) Status(ctx context.Context) Status {
 	}
 	status := s.status()
 	status.Settings = Settings{JournalSize: a.Overflow.JournalSize, PartitionSize: a.Overflow.PartitionSize}
-	for table := range s.state.Tables("") {
-		status.TableNames = append(status.TableNames, table.Name)
-	}
 	return status
 }
 
@@ -147,8 +149,8 @@ type survey struct {
 
 func (s survey) status() Status {
 	status := Status{
-		Nodes: []Node{}, Copies: countLive(s.state.Index.Voters, s.liveness), CopiesWanted: s.state.Federation.Replicas,
-		Actions: make(map[metadata.Action]int64), Balancer: s.balancer(), Segments: s.state.Federation.Segments, Stale: s.stale,
+		Nodes: []Node{}, TableNames: []string{}, Copies: countLive(s.state.Index.Voters, s.liveness), CopiesWanted: s.state.Federation.Replicas,
+		Actions: make(map[metadata.Action]int64), Balancer: s.balancer(), SegmentStore: s.state.Federation.Segments, Stale: s.stale,
 	}
 	for _, node := range s.nodes() {
 		status.Nodes = append(status.Nodes, s.node(node))
@@ -156,7 +158,7 @@ func (s survey) status() Status {
 	for id, group := range s.state.Groups {
 		sound := slices.DeleteFunc(slices.Clone(group.Voters), func(node metadata.NodeID) bool { return slices.Contains(group.Damaged, node) })
 		described := Group{
-			Name: groupName(s.state, id), Leader: nodeName(s.state, group.Leader),
+			Name: strings.TrimPrefix(groupName(s.state, id), "the "), Leader: nodeName(s.state, group.Leader),
 			Voters: s.names(group.Voters), Learners: s.names(group.Learners), Live: countLive(sound, s.liveness),
 		}
 		status.Groups, status.Copies = append(status.Groups, described), min(status.Copies, described.Live)
@@ -164,9 +166,10 @@ func (s survey) status() Status {
 	for _, action := range actions {
 		status.Actions[action] = s.state.Actions[action]
 	}
-	for range s.state.Tables("") {
-		status.Tables++
+	for table := range s.state.Tables("") {
+		status.TableNames = append(status.TableNames, table.Name)
 	}
+	status.Tables = len(status.TableNames)
 	status.Warnings = s.warnings(status)
 	return status
 }
@@ -198,7 +201,7 @@ func (s survey) canBalance(node *metadata.Node) bool {
 }
 
 func (s survey) node(node *metadata.Node) Node {
-	described := Node{Name: node.Name, State: nodeState(s.state, node, s.liveness), Roles: node.Roles, Listen: node.Listen, Peer: node.Peer}
+	described := Node{Name: node.Name, ID: node.ID, State: nodeState(s.state, node, s.liveness), Roles: node.Roles, Listen: node.Listen, Peer: node.Peer}
 	for service := range s.state.Services {
 		if cmp.Or(service.Group.Leader, service.Home) == node.ID {
 			held := s.state.Holdings(service.ID)

@@ -33,8 +33,8 @@ func (s survey) quorumWarnings(of Status) (warnings []Warning) {
 	}
 	var lost []string
 	for _, group := range of.Groups {
-		if group.Live <= len(group.Voters)/2 {
-			lost = append(lost, group.Name)
+		if !group.HasQuorum() {
+			lost = append(lost, "the "+group.Name)
 		}
 	}
 	if len(lost) > 0 {

@@ -106,7 +106,7 @@ func (r readings) federation(g gauges) {
 	}
 	var lost int
 	for _, group := range status.Groups {
-		if group.Live <= len(group.Voters)/2 {
+		if !group.HasQuorum() {
 			lost++
 		}
 	}

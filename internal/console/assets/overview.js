@@ -13,7 +13,7 @@ export function overviewPage({ ask }) {
       h("div", { class: "stack" }, health(status)),
       totals(status),
       card("Nodes", quiet(balancerText(status.balancer)), nodeList(status.nodes)),
-      card("Tables", quiet("Segments are in ", h("code", {}, status.segments)), tableList(tables)),
+      card("Tables", quiet("Segments are in ", h("code", {}, status.segment_store)), tableList(tables)),
       h("div", { class: "pair" },
         card("Copies", false, groupList(status)),
         card("Tasks since the founding", link("tasks", {}, "Timeline"), actionList(status.actions))));
@@ -65,7 +65,7 @@ function groupList({ groups, nodes }) {
   const down = new Set(nodes.filter(({ state }) => state === "down").map(({ name }) => name));
   const voter = (name) => [h("span", { class: down.has(name) && "bad" }, node(name), down.has(name) && " (down)"), "\u2003"];
   return grid([
-    ["Raft group", (group) => group.name.replace(/^the /, "")],
+    ["Raft group", (group) => group.name],
     ["Leader", (group) => (group.leader ? node(group.leader) : quiet("none"))],
     ["Voters", (group) => [group.voters.map(voter), group.learners && quiet(`catching up: ${group.learners.join(", ")}`)]],
     ["Live", (group) => `${group.live} of ${group.voters.length}`, "number"],
