@@ -89,6 +89,9 @@ func TestDrainedNodeIsRemovedAndStops(t *testing.T) {
 	}
 	f.run(survivor, "remove", founder.Name)
 	testutil.Eventually(t, limit, func() error { return expect(!founder.Running(), "the removed node is still running") })
+	if err := founder.Wait(t.Context()); err != nil {
+		t.Errorf("the removed node ended with %v, so a supervisor would restart it:\n%s", err, founder.LogTail())
+	}
 	f.operate(survivor).awaitWhole(3)
 	tr.awaitProgress()
 	tr.verify(f.Nodes[3])

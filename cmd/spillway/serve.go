@@ -122,6 +122,11 @@ func serve(ctx context.Context, config node.Config) error {
 			config.Logger.Info("stopping")
 			return errors.Join(running.Err(), running.Close())
 		case <-running.Failed():
+			if errors.Is(running.Err(), node.ErrRemoved) {
+				// The operator asked for this, and a supervisor would answer a failure with restarts.
+				config.Logger.Info("stopping", "cause", running.Err())
+				return running.Close()
+			}
 			return errors.Join(running.Err(), running.Close())
 		}
 	}
