@@ -29,6 +29,10 @@ func TestCommandsSecureAFederationAndKeepItsSecrets(t *testing.T) {
 	if !strings.Contains(said, "hello") {
 		t.Errorf("the reader got %s", said)
 	}
+	f.run(node, ca, asAdmin, "table", "create", "other", "f")
+	if listed := f.run(node, ca, asReader, "table", "list"); !strings.Contains(listed, "/tables/t ") || strings.Contains(listed, "other") {
+		t.Errorf("a token for one table is shown:\n%s", listed)
+	}
 	for want, args := range map[string][]string{
 		"give --ca the":          {"status"},
 		"needs a token":          {ca, "status"},
