@@ -36,8 +36,8 @@ type Admin struct {
 	Overflow  overflow.Config
 }
 
-// Progress is told how much of a long job is done. An error from it ends the job.
-type Progress func(done, total int64) error
+// progressFunc is told how much of a long job is done. An error from it ends the job.
+type progressFunc func(done, total int64) error
 
 // look returns the latest state of the index. If the index does not answer, which is when an operator
 // most needs to look, it returns the node's own copy and says that this may be stale.

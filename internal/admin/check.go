@@ -44,7 +44,7 @@ type Reservation struct {
 }
 
 // check counts its progress in bytes of segments. An error means that it could not finish.
-func (a *Admin) check(ctx context.Context, progress Progress) (Checkup, error) {
+func (a *Admin) check(ctx context.Context, progress progressFunc) (Checkup, error) {
 	state, stale := a.look(ctx)
 	checkup := Checkup{Problems: []string{}, Reservations: reservations(state)}
 	if stale {

@@ -72,7 +72,7 @@ func stored(state *metadata.State, table *metadata.Table) Stored {
 }
 
 // compact counts its progress in partitions.
-func (a *Admin) compact(ctx context.Context, table *metadata.Table, progress Progress) error {
+func (a *Admin) compact(ctx context.Context, table *metadata.Table, progress progressFunc) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	var mu sync.Mutex

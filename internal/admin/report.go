@@ -41,7 +41,7 @@ func send[T any](stream reportSender, result T, stale bool) error {
 	return stream.Send(report)
 }
 
-func progressTo(stream reportSender) Progress {
+func progressTo(stream reportSender) progressFunc {
 	return func(done, total int64) error { return stream.Send(&wire.Report{Done: done, Total: total}) }
 }
 

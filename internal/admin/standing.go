@@ -84,7 +84,7 @@ func (a *Admin) setStanding(ctx context.Context, name string, standing metadata.
 }
 
 // awaitDeparture returns once the federation keeps nothing at a node.
-func (a *Admin) awaitDeparture(ctx context.Context, id metadata.NodeID, progress Progress) error {
+func (a *Admin) awaitDeparture(ctx context.Context, id metadata.NodeID, progress progressFunc) error {
 	for total, told := int64(0), int64(0); ; {
 		changed := a.Index.Changed()
 		state := a.Index.State()

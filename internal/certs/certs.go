@@ -24,9 +24,9 @@ const (
 	KeyFile       = "node.key"
 )
 
-// NodeName is the DNS name that marks a certificate as a node's. It is never looked up. Being a single
+// nodeName is the DNS name that marks a certificate as a node's. It is never looked up. Being a single
 // label, it is matched by no wildcard that an authority would sign.
-const NodeName = "spillway-node"
+const nodeName = "spillway-node"
 
 const (
 	expiryNotice     = 30 * 24 * time.Hour
@@ -68,7 +68,7 @@ func parse(authorityPEM, certPEM, keyPEM []byte) (*material, error) {
 	if m.own, err = tls.X509KeyPair(certPEM, keyPEM); err != nil {
 		return nil, fmt.Errorf("%s and %s: %w", CertFile, KeyFile, err)
 	}
-	options := x509.VerifyOptions{DNSName: NodeName, Roots: m.authorities, Intermediates: x509.NewCertPool()}
+	options := x509.VerifyOptions{DNSName: nodeName, Roots: m.authorities, Intermediates: x509.NewCertPool()}
 	for _, encoded := range m.own.Certificate[1:] {
 		intermediate, err := x509.ParseCertificate(encoded)
 		if err != nil {
@@ -81,7 +81,7 @@ func parse(authorityPEM, certPEM, keyPEM []byte) (*material, error) {
 		chains, err := m.own.Leaf.Verify(options)
 		if err != nil {
 			return nil, fmt.Errorf("%s must be in date, come from an authority in %s, name %s, and be for both servers and clients: %w",
-				CertFile, AuthorityFile, NodeName, err)
+				CertFile, AuthorityFile, nodeName, err)
 		}
 		for _, link := range chains[0] {
 			if m.expires.IsZero() || link.NotAfter.Before(m.expires) {
@@ -126,10 +126,10 @@ func (n *Node) Peer() *tls.Config {
 	m := n.files.Get()
 	return &tls.Config{
 		MinVersion: tls.VersionTLS13, Certificates: []tls.Certificate{m.own}, SessionTicketsDisabled: true,
-		ServerName: NodeName, RootCAs: m.authorities,
+		ServerName: nodeName, RootCAs: m.authorities,
 		ClientAuth: tls.RequireAndVerifyClientCert, ClientCAs: m.authorities,
 		VerifyConnection: func(state tls.ConnectionState) error {
-			if len(state.PeerCertificates) == 0 || state.PeerCertificates[0].VerifyHostname(NodeName) != nil {
+			if len(state.PeerCertificates) == 0 || state.PeerCertificates[0].VerifyHostname(nodeName) != nil {
 				return errors.New("the certificate is not a node's")
 			}
 			return nil

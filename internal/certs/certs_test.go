@@ -101,7 +101,7 @@ func TestOnlyNodesPassOnThePeerPort(t *testing.T) {
 	foreign, _ := setUp(t)
 	// holding is an end that trusts the authority, and shows the given certificates.
 	holding := func(pairs ...pair) peer.Security {
-		config := &tls.Config{RootCAs: node.files.Get().authorities, ServerName: NodeName}
+		config := &tls.Config{RootCAs: node.files.Get().authorities, ServerName: nodeName}
 		for _, p := range pairs {
 			own, err := tls.X509KeyPair(p.cert, p.key)
 			testutil.Must(t, err)

@@ -46,7 +46,7 @@ func nodeTemplate(hosts []string, now time.Time, life time.Duration) (*x509.Cert
 		BasicConstraintsValid: true, KeyUsage: x509.KeyUsageDigitalSignature,
 		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
 	}
-	hosts = slices.Concat(hosts, loopbackHosts, []string{NodeName})
+	hosts = slices.Concat(hosts, loopbackHosts, []string{nodeName})
 	slices.Sort(hosts)
 	for _, host := range slices.Compact(hosts) {
 		switch ip := net.ParseIP(host); {
@@ -63,7 +63,7 @@ func nodeTemplate(hosts []string, now time.Time, life time.Duration) (*x509.Cert
 
 // hostsOf returns the names and addresses that a certificate is for.
 func hostsOf(cert *x509.Certificate) []string {
-	hosts := slices.DeleteFunc(slices.Clone(cert.DNSNames), func(name string) bool { return name == NodeName })
+	hosts := slices.DeleteFunc(slices.Clone(cert.DNSNames), func(name string) bool { return name == nodeName })
 	for _, ip := range cert.IPAddresses {
 		hosts = append(hosts, ip.String())
 	}

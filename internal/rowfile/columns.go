@@ -60,7 +60,7 @@ func (o *Options) resolve(c column) (column, error) {
 // spell applies the option for letter case. Without one, a name is spelled as the table spells it.
 func (o *Options) spell(known []string, name string) string {
 	switch at := matchName(known, name); {
-	case o.HeaderCase == LowerCase:
+	case o.HeaderCase == lowerCase:
 		return strings.ToLower(name)
 	case o.HeaderCase == "" && at >= 0:
 		return known[at]

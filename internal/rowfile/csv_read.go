@@ -46,7 +46,7 @@ func newCSVReader(text *textFile, sample []line, options *Options) (*csvReader, 
 	if err := r.skipHeader(sample); err != nil {
 		return nil, err
 	}
-	if r.splitter.trim = options.Spaces == TrimSpaces; options.Spaces == "" {
+	if r.splitter.trim = options.Spaces == trimSpaces; options.Spaces == "" {
 		err = checkSpaces(found.records[len(r.headers):], sample, found.delimiter)
 	}
 	return r, err

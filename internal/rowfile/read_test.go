@@ -138,16 +138,16 @@ func TestOptionsSettleWhatIsAmbiguous(t *testing.T) {
 		{"id,url\n1,http://x\n2,http://y\n", 1, "--family", Options{Family: "f"}, `1 f:url "http://x", 2 f:url "http://y"`},
 		{"id,f:a;f:b\n1,x;y\n", 1, "--delimiter", Options{Delimiter: ","}, `1 f:a;f:b "x;y"`},
 		{"id~f:a\n1~x\n", 1, "--delimiter", Options{Delimiter: "~"}, `1 f:a "x"`},
-		{"ID,f:Name\n1,x\n", 1, "--header-case", Options{HeaderCase: LowerCase}, `1 f:name "x"`},
-		{"ID,f:Name\n1,x\n", 1, "--header-case", Options{HeaderCase: KeepCase}, `1 f:Name "x"`},
+		{"ID,f:Name\n1,x\n", 1, "--header-case", Options{HeaderCase: lowerCase}, `1 f:name "x"`},
+		{"ID,f:Name\n1,x\n", 1, "--header-case", Options{HeaderCase: keepCase}, `1 f:Name "x"`},
 		{"id,f:a,f:b\n1,x,y\n2,x\n", 3, "--ragged", Options{Ragged: true}, `1 f:a "x", 1 f:b "y", 2 f:a "x"`},
-		{"id, f:a, f:b\n1, x, \"y, z\"\n", 2, "--spaces", Options{Spaces: TrimSpaces}, `1 f:a "x", 1 f:b "y, z"`},
-		{"id, f:a\n1, x\n", 2, "--spaces", Options{Spaces: KeepSpaces}, `1 f:a " x"`},
+		{"id, f:a, f:b\n1, x, \"y, z\"\n", 2, "--spaces", Options{Spaces: trimSpaces}, `1 f:a "x", 1 f:b "y, z"`},
+		{"id, f:a\n1, x\n", 2, "--spaces", Options{Spaces: keepSpaces}, `1 f:a " x"`},
 		{strings.Repeat("preamble\n", 99) + "id,f:a\n1,x\n", 1, "--header-line", Options{HeaderLine: 100}, `1 f:a "x"`},
 		{"Staff,March\nid,f:a\n1,x\n", 1, "--header-line", Options{HeaderLine: 2}, `1 f:a "x"`},
 		{"f:a,f:b\nx,1\n", 1, "--key", Options{Key: "F:B"}, `1 f:a "x"`},
 		{"a,id\nx,1\n", 1, "--key", Options{Key: "id", Family: "f"}, `1 f:a "x"`},
-		{"id, f:a, f:b\n1,\"x,y\", z\n", 2, "--spaces", Options{Spaces: TrimSpaces}, `1 f:a "x,y", 1 f:b "z"`},
+		{"id, f:a, f:b\n1,\"x,y\", z\n", 2, "--spaces", Options{Spaces: trimSpaces}, `1 f:a "x,y", 1 f:b "z"`},
 		{`{"id":1e3,"f:a":{"b": [true]}}`, 1, "--key", Options{Key: "id"}, `1e3 f:a "{\"b\": [true]}"`},
 	} {
 		_, err := readAll(strings.NewReader(test.file), Options{})
@@ -222,7 +222,7 @@ func FuzzReader(f *testing.F) {
 	f.Fuzz(func(t *testing.T, file string, lenient bool) {
 		options := Options{}
 		if lenient {
-			options = Options{Family: "f", Ragged: true, HeaderCase: KeepCase, Spaces: TrimSpaces, Encoding: "binary"}
+			options = Options{Family: "f", Ragged: true, HeaderCase: keepCase, Spaces: trimSpaces, Encoding: "binary"}
 		}
 		cells, err := readAll(strings.NewReader(file), options)
 		if err != nil && !isSafe(strings.ReplaceAll(err.Error(), ";", "")) {

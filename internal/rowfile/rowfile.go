@@ -59,8 +59,8 @@ type Record struct {
 
 // The values of Options.HeaderCase.
 const (
-	KeepCase  = "keep"
-	LowerCase = "lower"
+	keepCase  = "keep"
+	lowerCase = "lower"
 )
 
 // Options say how to read a file. Whatever is left zero is detected. Errors name each option by its
@@ -73,10 +73,11 @@ type Options struct {
 	HeaderLine int
 	// Key names the column that holds row keys, and Family is that of columns that name none.
 	Key, Family string
-	HeaderCase  string
+	// HeaderCase is "keep" or "lower".
+	HeaderCase string
 	// Ragged accepts CSV records that leave their last fields out.
 	Ragged bool
-	// Spaces is KeepSpaces or TrimSpaces.
+	// Spaces is "keep" or "trim".
 	Spaces string
 	// ValueTimestamps reads value@timestamp, as cbt does.
 	ValueTimestamps bool
@@ -90,18 +91,18 @@ type Options struct {
 
 // The values of Options.Spaces.
 const (
-	KeepSpaces = "keep"
-	TrimSpaces = "trim"
+	keepSpaces = "keep"
+	trimSpaces = "trim"
 )
 
 func (o *Options) check() error {
 	switch {
 	case o.Format != "" && o.Format != CSV && o.Format != JSONL:
 		return o.Format.unknown()
-	case o.HeaderCase != "" && o.HeaderCase != KeepCase && o.HeaderCase != LowerCase:
-		return fmt.Errorf("--header-case is %s or %s, not %q", KeepCase, LowerCase, o.HeaderCase)
-	case o.Spaces != "" && o.Spaces != KeepSpaces && o.Spaces != TrimSpaces:
-		return fmt.Errorf("--spaces is %s or %s, not %q", KeepSpaces, TrimSpaces, o.Spaces)
+	case o.HeaderCase != "" && o.HeaderCase != keepCase && o.HeaderCase != lowerCase:
+		return fmt.Errorf("--header-case is %s or %s, not %q", keepCase, lowerCase, o.HeaderCase)
+	case o.Spaces != "" && o.Spaces != keepSpaces && o.Spaces != trimSpaces:
+		return fmt.Errorf("--spaces is %s or %s, not %q", keepSpaces, trimSpaces, o.Spaces)
 	case o.HeaderLine < 0:
 		return errors.New("--header-line counts from 1")
 	case o.Family != "" && !cell.ValidFamilyName(o.Family):

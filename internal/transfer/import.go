@@ -41,19 +41,19 @@ type Imported struct {
 func Import(ctx context.Context, conn grpc.ClientConnInterface, table string, file io.Reader, options ImportOptions) (Imported, error) {
 	imp := &importer{options: options, timestamp: time.Now().UnixMilli() * 1000}
 	if err := imp.run(ctx, conn, table, file); err != nil {
-		return imp.total, &ImportError{Cause: err, Outcome: imp.outcome()}
+		return imp.total, &ImportError{cause: err, Outcome: imp.outcome()}
 	}
 	return imp.total, nil
 }
 
 // ImportError is why an import stopped, and what it had written by then.
 type ImportError struct {
-	Cause   error
+	cause   error
 	Outcome string
 }
 
-func (e *ImportError) Error() string { return e.Cause.Error() + ". " + e.Outcome }
-func (e *ImportError) Unwrap() error { return e.Cause }
+func (e *ImportError) Error() string { return e.cause.Error() + ". " + e.Outcome }
+func (e *ImportError) Unwrap() error { return e.cause }
 
 type importer struct {
 	options   ImportOptions
