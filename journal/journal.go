@@ -62,9 +62,6 @@ func Open(config Config) (*Journal, error) {
 // Replica returns the journal's raft replica, for membership and leadership.
 func (j *Journal) Replica() *raftgroup.Replica { return j.group.Replica }
 
-// State returns what this replica has applied.
-func (j *Journal) State() *State { return j.machine.published.Load() }
-
 // Lead calls serve for each term in which this replica leads, until ctx ends. The context that serve
 // gets ends with the term, and so does the Leader.
 func (j *Journal) Lead(ctx context.Context, serve func(context.Context, *Leader)) {

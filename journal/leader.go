@@ -15,8 +15,8 @@ import (
 
 // Limits on one write.
 const (
-	// MaxWriteBytes bounds the batch and result together, leaving room in a log entry for headers.
-	MaxWriteBytes = raftgroup.MaxEntryBytes - 1<<10
+	// maxWriteBytes bounds the batch and result together, leaving room in a log entry for headers.
+	maxWriteBytes = raftgroup.MaxEntryBytes - 1<<10
 	// maxWriteFootprint bounds the batch once every change carries its whole key.
 	maxWriteFootprint = 128 << 20
 )
@@ -58,7 +58,7 @@ type Leader struct {
 func (l *Leader) Term() uint64 { return l.term }
 
 // State returns the latest state, which has every write that this leader has acknowledged.
-func (l *Leader) State() *State { return l.journal.State() }
+func (l *Leader) State() *State { return l.journal.machine.published.Load() }
 
 // Reshaped returns a channel that the next seal, release, fence or change of ownership closes.
 func (l *Leader) Reshaped() <-chan struct{} { return l.journal.machine.reshaped.Next() }
@@ -73,7 +73,7 @@ func (l *Leader) Write(ctx context.Context, write *Write) (Outcome, error) {
 	if err != nil {
 		return Outcome{}, fmt.Errorf("%w: %w", ErrInvalid, err)
 	}
-	if len(write.Batch)+len(write.Result) > MaxWriteBytes || size.Bytes > maxWriteFootprint || size.Changes > maxEntryChanges {
+	if len(write.Batch)+len(write.Result) > maxWriteBytes || size.Bytes > maxWriteFootprint || size.Changes > maxEntryChanges {
 		return Outcome{}, fmt.Errorf("%w: %d changes of %d bytes are more than a journal takes at once", ErrInvalid, size.Changes, size.Bytes)
 	}
 	footprint := size.Bytes + int64(size.Changes*changeOverhead+len(write.Result)+writeFixedSize)

@@ -144,7 +144,7 @@ func TestBadWritesNeverReachTheLog(t *testing.T) {
 	for name, write := range map[string]*Write{
 		"truncated": {Batch: batchOf("a=1", "b=2")[:30]},
 		"empty row": {Batch: batchOf("=1")},
-		"too large": {Batch: batchOf("a=1"), Result: make([]byte, MaxWriteBytes)},
+		"too large": {Batch: batchOf("a=1"), Result: make([]byte, maxWriteBytes)},
 	} {
 		if _, err := l.Write(t.Context(), write); !errors.Is(err, ErrInvalid) || l.State().Index() != before {
 			t.Errorf("%s: got %v", name, err)

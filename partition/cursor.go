@@ -109,9 +109,6 @@ func (c *Cursor) SeekTimestamp(timestamp int64) {
 	c.skipTo(c.target)
 }
 
-// RewindRow returns to the start of the row, for a reader that must go over it twice.
-func (c *Cursor) RewindRow() { c.SeekRow(string(c.entry.Row)) }
-
 // SeekRow moves, in either direction, to the start of row or else of the row that would follow it.
 func (c *Cursor) SeekRow(row string) {
 	c.started = true

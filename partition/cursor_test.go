@@ -86,7 +86,7 @@ func (r *reading) jump(at modelCell, isValue bool) {
 	move := pick(r.random, "row", "family", "rewind", "to column", "to column", "column", "to timestamp")
 	switch {
 	case move == "rewind":
-		r.RewindRow()
+		r.SeekRow(at.row)
 		r.restartAt(at.row)
 		return
 	case move == "row":

@@ -19,7 +19,7 @@ type Segments interface {
 func (v View) Sources(ctx context.Context, segments Segments, rows Range) []Source {
 	sources := make([]Source, 0, len(v))
 	for i, layer := range v {
-		if within := layer.Within(rows); len(within) > 0 {
+		if within := layer.within(rows); len(within) > 0 {
 			sources = append(sources, &layerSource{
 				ctx: ctx, segments: segments, slices: within, rows: rows, rank: uint64(len(v) - i),
 			})

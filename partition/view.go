@@ -59,8 +59,8 @@ func (l Layer) Stats() Stats {
 	return total
 }
 
-// Within returns the run of slices that overlap rows, unclipped.
-func (l Layer) Within(rows Range) Layer {
+// within returns the run of slices that overlap rows, unclipped.
+func (l Layer) within(rows Range) Layer {
 	if rows.Empty() {
 		return nil
 	}
@@ -130,7 +130,7 @@ func (v View) Clip(measure func(whole Slice, kept Range) Stats, ranges ...Range)
 	for _, layer := range v {
 		var kept Layer
 		for _, rows := range ranges {
-			for _, slice := range layer.Within(rows) {
+			for _, slice := range layer.within(rows) {
 				if shared, _ := slice.Range.Intersect(rows); shared != slice.Range {
 					slice.Stats = measure(slice, shared)
 					slice.Range = shared
@@ -173,7 +173,7 @@ func joinLayers(left, right Layer) Layer {
 func (v View) Overlaps(other View) bool {
 	for slice := range v.Slices {
 		for _, layer := range other {
-			if len(layer.Within(slice.Range)) > 0 {
+			if len(layer.within(slice.Range)) > 0 {
 				return true
 			}
 		}

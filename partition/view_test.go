@@ -82,7 +82,7 @@ func TestWithinFindsWhatOverlaps(t *testing.T) {
 		for _, layer := range randomView(random) {
 			for rows := range everyRange {
 				want := slices.DeleteFunc(slices.Clone(layer), func(s partition.Slice) bool { return !s.Range.Overlaps(rows) })
-				if got := layer.Within(rows); !slices.Equal(got, want) {
+				if got := partition.Within(layer, rows); !slices.Equal(got, want) {
 					t.Fatalf("%v within %v is %v", layer, rows, got)
 				}
 			}

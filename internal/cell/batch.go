@@ -34,8 +34,8 @@ const (
 	maxSuffixSize = idSize + 2*MaxQualifierSize + 2 + 1 + 2*timestampSize
 )
 
-// ErrMalformedBatch reports bytes that RowBuilder could not have produced.
-var ErrMalformedBatch = errors.New("malformed batch")
+// errMalformedBatch reports bytes that RowBuilder could not have produced.
+var errMalformedBatch = errors.New("malformed batch")
 
 // RowBuilder collects the changes to one row. They apply in the order given.
 type RowBuilder struct {
@@ -179,14 +179,14 @@ func (b Batch) Measure() (Size, error) {
 	for len(b) > 0 {
 		row, changes, rest, ok := b.cutRow()
 		if !ok || len(row) == 0 || len(row) > MaxRowKeySize {
-			return Size{}, ErrMalformedBatch
+			return Size{}, errMalformedBatch
 		}
 		b, prefix = rest, AppendRow(prefix[:0], 0, string(row))
 		for len(changes) > 0 {
 			stamped := Stamp(changes[0]) != stampNone
 			key, value, more, ok := changes.Next(prefix, 0)
 			if !ok || entry.Parse(key, value) != nil || (entry.Kind != Value && (stamped || len(value) > 0)) {
-				return Size{}, fmt.Errorf("%w: bad change to row %q", ErrMalformedBatch, row)
+				return Size{}, fmt.Errorf("%w: bad change to row %q", errMalformedBatch, row)
 			}
 			changes = more
 			size.Changes++

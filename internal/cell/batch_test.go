@@ -134,7 +134,7 @@ func TestMeasureRefusesABadLastRow(t *testing.T) {
 		"tombstone with value": row("r", stampNone, tombstone, "v"),
 		"negative timestamp":   row("r", stampNone, AppendTimestamp(AppendColumn(nil, 1, nil), -1), ""),
 	} {
-		if size, err := slices.Concat(good, bad).Measure(); !errors.Is(err, ErrMalformedBatch) || size != (Size{}) {
+		if size, err := slices.Concat(good, bad).Measure(); !errors.Is(err, errMalformedBatch) || size != (Size{}) {
 			t.Errorf("%s: measured %+v, %v", name, size, err)
 		}
 	}
@@ -143,7 +143,7 @@ func TestMeasureRefusesABadLastRow(t *testing.T) {
 func checkBatch(t *testing.T, data []byte, now int64) {
 	measured, err := Batch(data).Measure()
 	if err != nil {
-		if !errors.Is(err, ErrMalformedBatch) {
+		if !errors.Is(err, errMalformedBatch) {
 			t.Fatal(err)
 		}
 		return

@@ -20,8 +20,8 @@ import (
 )
 
 const (
-	// MaxLoadBytes caps the payload of SetLoad.
-	MaxLoadBytes = 240
+	// maxLoadBytes caps the payload of SetLoad.
+	maxLoadBytes = 240
 	// maxAddressBytes leaves room in memberlist's 512 bytes for the load and the encoding.
 	maxAddressBytes = 260
 
@@ -128,10 +128,10 @@ func (g *Gossip) DownFor(id metadata.NodeID) time.Duration {
 	return max(time.Since(m.down), 1)
 }
 
-// SetLoad publishes a payload of at most MaxLoadBytes, without waiting for it to spread.
+// SetLoad publishes a payload of at most maxLoadBytes, without waiting for it to spread.
 func (g *Gossip) SetLoad(load []byte) error {
-	if len(load) > MaxLoadBytes {
-		return fmt.Errorf("a gossiped load of %d bytes is over the limit of %d", len(load), MaxLoadBytes)
+	if len(load) > maxLoadBytes {
+		return fmt.Errorf("a gossiped load of %d bytes is over the limit of %d", len(load), maxLoadBytes)
 	}
 	g.mu.Lock()
 	g.load = slices.Clone(load)

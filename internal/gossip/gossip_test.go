@@ -79,11 +79,11 @@ func TestLoadSpreadsAndIsBounded(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 3)
 	c.spreadLoad("n0", "light")
-	c.spreadLoad("n0", strings.Repeat("x", MaxLoadBytes))
-	if err := c.nodes["n0"].SetLoad(make([]byte, MaxLoadBytes+1)); err == nil {
+	c.spreadLoad("n0", strings.Repeat("x", maxLoadBytes))
+	if err := c.nodes["n0"].SetLoad(make([]byte, maxLoadBytes+1)); err == nil {
 		t.Fatal("an oversized load was accepted")
 	}
-	longest := &Gossip{config: Config{Advertise: strings.Repeat("h", maxAddressBytes)}, load: make([]byte, MaxLoadBytes)}
+	longest := &Gossip{config: Config{Advertise: strings.Repeat("h", maxAddressBytes)}, load: make([]byte, maxLoadBytes)}
 	if size := len(delegate{longest}.NodeMeta(0)); size > 512 {
 		t.Fatalf("the largest card has %d bytes, at which memberlist panics", size)
 	}

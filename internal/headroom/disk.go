@@ -32,7 +32,7 @@ type DiskConfig struct {
 	Name, Path string
 	// Quota, if set, is the most that the files under Path should take.
 	Quota int64
-	// Reserve defaults to DefaultReserve of JournalSize.
+	// Reserve defaults to defaultReserve of JournalSize.
 	Reserve, JournalSize int64
 	// Purge, if set, deletes what can be had again. A shortage that it cures is not reported.
 	Purge func() error
@@ -149,7 +149,7 @@ func (d *Disk) measure(before Level) (Space, error) {
 	}
 	// Some network and user-space file systems give no figures.
 	if space.Total > 0 {
-		space.Reserve = cmp.Or(d.config.Reserve, DefaultReserve(d.config.JournalSize, space.Total))
+		space.Reserve = cmp.Or(d.config.Reserve, defaultReserve(d.config.JournalSize, space.Total))
 		space.Level = space.levelAfter(before)
 	}
 	return space, nil

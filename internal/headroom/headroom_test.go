@@ -35,7 +35,7 @@ func TestLevelsAreLeftOnlyByAMargin(t *testing.T) {
 
 func TestDefaultReserveFitsJournalsAndDisk(t *testing.T) {
 	for _, c := range [][3]int64{{64 << 20, 1 << 40, 512 << 20}, {1 << 20, 1 << 40, 16 << 20}, {64 << 20, 100 << 20, 20 << 20}} {
-		if got := DefaultReserve(c[0], c[1]); got != c[2] {
+		if got := defaultReserve(c[0], c[1]); got != c[2] {
 			t.Errorf("journals of %d on a disk of %d get %d, want %d", c[0], c[1], got, c[2])
 		}
 	}

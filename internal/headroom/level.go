@@ -33,9 +33,9 @@ type Space struct {
 	Level                Level
 }
 
-// DefaultReserve has room for the logs and snapshots of a node's journals at their largest, and for
+// defaultReserve has room for the logs and snapshots of a node's journals at their largest, and for
 // the builds that empty them, without taking over a small disk.
-func DefaultReserve(journalSize, total int64) int64 {
+func defaultReserve(journalSize, total int64) int64 {
 	return min(max(8*journalSize, 16<<20), total/5)
 }
 

@@ -18,8 +18,8 @@ import (
 )
 
 const (
-	// MaxMessageBytes caps a gRPC message between nodes.
-	MaxMessageBytes = 128 << 20
+	// maxMessageBytes caps a gRPC message between nodes.
+	maxMessageBytes = 128 << 20
 
 	// streamWindowBytes is also what a relayed scan holds while its reader is stalled.
 	streamWindowBytes     = 1 << 20
@@ -38,8 +38,8 @@ const (
 // ServerOptions configures a gRPC server to match Conn and DialJoin.
 func ServerOptions() []grpc.ServerOption {
 	return []grpc.ServerOption{
-		grpc.MaxRecvMsgSize(MaxMessageBytes),
-		grpc.MaxSendMsgSize(MaxMessageBytes),
+		grpc.MaxRecvMsgSize(maxMessageBytes),
+		grpc.MaxSendMsgSize(maxMessageBytes),
 		grpc.InitialWindowSize(streamWindowBytes),
 		grpc.InitialConnWindowSize(connectionWindowBytes),
 		grpc.ReadBufferSize(bufferBytes),
@@ -49,14 +49,11 @@ func ServerOptions() []grpc.ServerOption {
 	}
 }
 
-// ServerOptions is the package's ServerOptions.
-func (n *Network) ServerOptions() []grpc.ServerOption { return ServerOptions() }
-
 func newClientConn(dial func(context.Context) (net.Conn, error)) (*grpc.ClientConn, error) {
 	return grpc.NewClient("passthrough:///peer",
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return dial(ctx) }),
 		grpc.WithTransportCredentials(insecure.NewCredentials()),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessageBytes), grpc.MaxCallSendMsgSize(MaxMessageBytes)),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxMessageBytes), grpc.MaxCallSendMsgSize(maxMessageBytes)),
 		grpc.WithInitialWindowSize(streamWindowBytes),
 		grpc.WithInitialConnWindowSize(connectionWindowBytes),
 		grpc.WithReadBufferSize(bufferBytes),

@@ -213,7 +213,11 @@ func (m *model) want(id metadata.ServiceID, leader metadata.NodeID, voters ...me
 
 func (m *model) wantCopies(want int) {
 	m.t.Helper()
-	if got := Copies(m.state, m.alive); got != want {
+	got := count(m.state.Index.Voters, m.alive)
+	for service := range m.state.Services {
+		got = min(got, count(service.Group.Voters, m.alive))
+	}
+	if got != want {
 		m.t.Fatalf("%d copies, want %d", got, want)
 	}
 }

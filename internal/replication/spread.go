@@ -69,12 +69,3 @@ func (p *plan) evensOut(service *metadata.Service, voters []metadata.NodeID, id 
 		return voter != service.Home && p.followsBesides(service, voter) > p.followsBesides(service, id)
 	})
 }
-
-// Copies returns the fewest live voters of any raft group.
-func Copies(state *metadata.State, alive func(metadata.NodeID) bool) int {
-	fewest := count(state.Index.Voters, alive)
-	for service := range state.Services {
-		fewest = min(fewest, count(service.Group.Voters, alive))
-	}
-	return fewest
-}

@@ -30,13 +30,6 @@ func NewBudget(maxRow, shared int) *Budget {
 	return &Budget{maxRow: maxRow, shared: shared, held: make(map[*Responder]int), freed: make(chan struct{})}
 }
 
-// Held returns how many bytes are in use.
-func (b *Budget) Held() int {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.total
-}
-
 // grow adds size bytes to what holder has and returns nil, or else a channel that says when to try
 // again.
 func (b *Budget) grow(holder *Responder, size int) <-chan struct{} {

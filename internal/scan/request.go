@@ -74,17 +74,17 @@ func NewRequest(table *metadata.Table, from *bigtablepb.ReadRowsRequest) (Reques
 	}, nil
 }
 
-// FitHeartbeat shortens the longest silence so that a cursor arrives well before ctx's deadline.
-func FitHeartbeat(ctx context.Context, heartbeat time.Duration) time.Duration {
+// fitHeartbeat shortens the longest silence so that a cursor arrives well before ctx's deadline.
+func fitHeartbeat(ctx context.Context, heartbeat time.Duration) time.Duration {
 	if deadline, has := ctx.Deadline(); has {
 		return max(min(heartbeat, time.Until(deadline)/2), time.Millisecond)
 	}
 	return heartbeat
 }
 
-// Pulse returns how often to send for no silence to last as long as heartbeat. A batch that comes
+// pulseFor returns how often to send for no silence to last as long as heartbeat. A batch that comes
 // just short of a pulse after the last is not passed on, so two pulses and some delay must fit.
-func Pulse(heartbeat time.Duration) time.Duration { return heartbeat / 3 }
+func pulseFor(heartbeat time.Duration) time.Duration { return heartbeat / 3 }
 
 // Stats counts a scan's work.
 type Stats struct {

@@ -55,7 +55,7 @@ type Responder struct {
 // NewResponder returns a responder for stream, whose server must have ServerOption. Finish must end it.
 func NewResponder(stream grpc.ServerStream, budget *Budget, heartbeat time.Duration) *Responder {
 	now := time.Now()
-	return &Responder{stream: stream, budget: budget, pulse: Pulse(heartbeat), started: now, sent: now}
+	return &Responder{stream: stream, budget: budget, pulse: pulseFor(heartbeat), started: now, sent: now}
 }
 
 // Send passes a batch on, or holds it until its row is whole.

@@ -51,7 +51,7 @@ func newRun(ctx context.Context, runner *Runner, snapshot Snapshot, request *Req
 	now, fresh := time.Now(), snapshot.Fresh()
 	r := &run{
 		ctx: ctx, runner: runner, request: request, sink: sink, snapshot: snapshot, fresh: fresh, changed: now,
-		pulse: Pulse(runner.Heartbeat(ctx, request.Heartbeat)),
+		pulse: pulseFor(runner.Heartbeat(ctx, request.Heartbeat)),
 		status: Status{
 			ID: request.ID, Table: request.Table, Range: snapshot.Range(), Eventual: !fresh.IsZero(), Started: now, State: Reading,
 		},

@@ -97,7 +97,7 @@ func NewRunner(config Config) *Runner {
 
 // Heartbeat returns the longest silence of a scan that runs under ctx and asks for wanted, or zero.
 func (r *Runner) Heartbeat(ctx context.Context, wanted time.Duration) time.Duration {
-	return FitHeartbeat(ctx, lowered(r.config.Heartbeat, wanted))
+	return fitHeartbeat(ctx, lowered(r.config.Heartbeat, wanted))
 }
 
 func lowered[T int | time.Duration](setting, wanted T) T {
