@@ -7,12 +7,12 @@ import (
 	"fmt"
 	"maps"
 	"path"
-	"regexp"
 	"slices"
 	"strings"
 	"sync"
 	"time"
 
+	"github.com/spillway-db/spillway/internal/bigtableapi"
 	"github.com/spillway-db/spillway/internal/notify"
 	"github.com/spillway-db/spillway/internal/segment"
 	"github.com/spillway-db/spillway/metadata"
@@ -27,11 +27,6 @@ const (
 	minKeep = 6 * time.Hour
 	maxKeep = 90 * 24 * time.Hour
 )
-
-// The length is checked apart, because a count on these classes would compile to megabytes.
-var tooLong = regexp.MustCompile(`[^/]{129}`)
-
-var backupName = regexp.MustCompile(`^projects/[^/\pC\s]+/instances/[^/\pC\s]+/clusters/[^/\pC\s]+/backups/[_a-zA-Z0-9][-_.a-zA-Z0-9]{0,49}$`)
 
 // Index is a node's client of the metadata index.
 type Index interface {
@@ -66,10 +61,10 @@ func (m Importer) Import(ctx context.Context, location, name string, keep time.D
 		parent, id := path.Split(backup.Info.Name)
 		name = parent + cmp.Or(name, id)
 	}
-	switch {
-	case !backupName.MatchString(name) || tooLong.MatchString(name):
-		return Copied{}, fmt.Errorf("%.300q is not of the form projects/P/instances/I/clusters/C/backups/B", name)
-	case m.Index.State().Backup(name) != nil:
+	if err := bigtableapi.CheckBackupName(name); err != nil {
+		return Copied{}, err
+	}
+	if m.Index.State().Backup(name) != nil {
 		return Copied{}, fmt.Errorf("backup %s already exists; give the import another --name", name)
 	}
 	backup.Info.Name, backup.Info.Original = name, ""

@@ -57,6 +57,9 @@ func (r resource) check(name string) error {
 	return nil
 }
 
+// CheckBackupName refuses a resource name that no backup can have.
+func CheckBackupName(name string) error { return backups.check(name) }
+
 // name checks the parent and id of something to be created, and joins them.
 func (r resource) name(parentKind resource, parent, id string) (string, error) {
 	if err := parentKind.check(parent); err != nil {

@@ -84,7 +84,7 @@ func publish(dir string, files map[string][]byte) (err error) {
 	if err := os.Rename(draft, dir); err != nil {
 		return err
 	}
-	return durable.SyncDir(parent)
+	return durable.Sync(parent)
 }
 
 // Renew replaces the nodes' certificate and key in a directory that Create made. Without hosts, the

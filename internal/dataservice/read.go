@@ -12,9 +12,9 @@ import (
 // Reading is one partition at one instant. It stays readable until Close, even if the partition is
 // split, merged or moved meanwhile. It is for one goroutine.
 type Reading struct {
-	Table     *metadata.Table
 	Partition *metadata.Partition
 
+	table   *metadata.Table
 	service *service
 	share   journal.Share
 	index   uint64
@@ -44,12 +44,7 @@ func (h *Host) Read(ctx context.Context, id metadata.ServiceID, rows partition.R
 // open does not check that this node still leads.
 func (s *service) open(rows partition.Range, reversed bool) (*Reading, error) {
 	state := s.journal.State()
-	index, p := s.Pins.Pin(func(index *metadata.State) *metadata.Partition {
-		if reversed {
-			return index.LocateLast(rows)
-		}
-		return index.Locate(rows.Table, rows.Start)
-	})
+	index, p := s.Pins.Pin(func(index *metadata.State) *metadata.Partition { return index.LocateFirst(rows, reversed) })
 	if p == nil {
 		return nil, ErrNotServing
 	}
@@ -59,7 +54,7 @@ func (s *service) open(rows partition.Range, reversed bool) (*Reading, error) {
 		s.Pins.Unpin(p)
 		return nil, ErrNotServing
 	}
-	return &Reading{Table: index.Table(rows.Table), Partition: p, service: s, share: share, index: state.Index()}, nil
+	return &Reading{Partition: p, table: index.Table(rows.Table), service: s, share: share, index: state.Index()}, nil
 }
 
 // Cursor returns a cursor over the partition's part of rows. It closes the one before, so a reading

@@ -133,7 +133,7 @@ func (s *service) update(ctx context.Context, write *journal.Write, row, program
 		return journal.Outcome{}, err
 	}
 	write.ReadAt = reading.index
-	write.Batch, write.Result, err = s.Evaluate(reading.Table, rows.Start, program, reading.Cursor(ctx, rows, false), time.Now())
+	write.Batch, write.Result, err = s.Evaluate(reading.table, rows.Start, program, reading.Cursor(ctx, rows, false), time.Now())
 	if closeErr := reading.Close(); err == nil {
 		err = closeErr
 	}

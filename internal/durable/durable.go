@@ -9,13 +9,13 @@ import (
 	"syscall"
 )
 
-// SyncDir makes a directory's entries durable.
-func SyncDir(path string) error {
-	dir, err := os.Open(path)
+// Sync makes a file's contents, or a directory's entries, durable.
+func Sync(path string) error {
+	file, err := os.Open(path)
 	if err != nil {
 		return err
 	}
-	return errors.Join(dir.Sync(), dir.Close())
+	return errors.Join(file.Sync(), file.Close())
 }
 
 // MkdirAll creates a directory and its missing parents, for their owner alone.
@@ -27,7 +27,7 @@ func MkdirAllMode(path string, mode fs.FileMode) error {
 	if _, err := os.Stat(path); err == nil {
 		// Whoever made it may have stopped before the sync. Nothing of ours was made in a parent that
 		// we cannot open, or that takes no syncs.
-		if err = SyncDir(parent); errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EINVAL) || errors.Is(err, syscall.EROFS) {
+		if err = Sync(parent); errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EINVAL) || errors.Is(err, syscall.EROFS) {
 			return nil
 		}
 		return err
@@ -40,7 +40,7 @@ func MkdirAllMode(path string, mode fs.FileMode) error {
 	if err := os.Mkdir(path, mode); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	return SyncDir(parent)
+	return Sync(parent)
 }
 
 // WriteFile replaces a file atomically. Only one writer may use a path at a time.
@@ -57,5 +57,5 @@ func WriteFile(path string, data []byte) error {
 	if err := os.Rename(next, path); err != nil {
 		return err
 	}
-	return SyncDir(filepath.Dir(path))
+	return Sync(filepath.Dir(path))
 }

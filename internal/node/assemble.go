@@ -4,7 +4,6 @@ import (
 	"context"
 	"slices"
 	"sync"
-	"time"
 
 	"google.golang.org/grpc"
 
@@ -14,21 +13,14 @@ import (
 	"github.com/spillway-db/spillway/internal/gossip"
 	"github.com/spillway-db/spillway/internal/metaindex"
 	"github.com/spillway-db/spillway/internal/mutation"
-	"github.com/spillway-db/spillway/internal/notify"
 	"github.com/spillway-db/spillway/internal/peer"
 	"github.com/spillway-db/spillway/internal/raftgroup"
 	"github.com/spillway-db/spillway/internal/recovery"
 	"github.com/spillway-db/spillway/internal/replication"
 	"github.com/spillway-db/spillway/internal/router"
-	"github.com/spillway-db/spillway/internal/segment"
 	"github.com/spillway-db/spillway/internal/wire"
 	"github.com/spillway-db/spillway/metadata"
-	"github.com/spillway-db/spillway/partition"
 )
-
-// purgeAge is how old a temporary file in the segment store must be before it counts as abandoned. It
-// is well above the time limit of a task.
-const purgeAge = 30 * time.Minute
 
 // assemble builds the parts and starts them. They stop in the opposite order.
 func (n *Node) assemble() error {
@@ -36,12 +28,11 @@ func (n *Node) assemble() error {
 	if err := n.watchDisks(); err != nil {
 		return err
 	}
-	n.segments = segment.NewLibrary(n.disks.store.Guard(n.store), segment.Options{BlockCacheBytes: n.config.BlockCacheBytes, Logger: n.logger})
-	n.onClose(n.segments.Close)
 	if err := n.connect(); err != nil {
 		return err
 	}
 	n.index = metaindex.NewClient(n.network, n.identity.Voters, n.logger)
+	n.segments = n.openLibrary(n.disks.store.Guard(n.store))
 	n.indexServer = metaindex.NewServer(n.index)
 	n.pins = collector.NewPins(n.index.State)
 	balancingConfig := balancing.Config{Node: self, Network: n.network, Index: n.index, Liveness: n.gossip, Logger: n.logger}
@@ -75,7 +66,6 @@ func (n *Node) assemble() error {
 	}
 	n.run(balancerServer.Run)
 	n.run(n.purgeStore)
-	n.run(n.closeCollected)
 	n.spawn(n.watchOwner)
 	n.run(n.disks.share)
 	n.run(n.disks.relieve)
@@ -191,25 +181,4 @@ func (n *Node) askPins(ctx context.Context, node metadata.NodeID) (*wire.PinnedR
 		return nil, err
 	}
 	return wire.NewPinsClient(conn).Pinned(ctx, &wire.PinnedRequest{})
-}
-
-// closeCollected closes the segments that another node's collector deletes, since an open file keeps
-// its disk space.
-func (n *Node) closeCollected(ctx context.Context) {
-	for notify.Wait(ctx, nil, time.Second) == nil {
-		state := n.index.State()
-		n.segments.EvictIf(func(id partition.SegmentID) bool {
-			record := state.Segment(id)
-			return uint64(id) <= state.LastID && (record == nil || record.Condemned)
-		})
-	}
-}
-
-// purgeStore removes what crashed uploads have left in the segment store.
-func (n *Node) purgeStore(ctx context.Context) {
-	for pause := time.Minute; notify.Wait(ctx, nil, pause) == nil; pause = purgeAge {
-		if err := n.store.Purge(ctx, purgeAge); err != nil && ctx.Err() == nil {
-			n.logger.Warn("could not purge the segment store's temporary files", "error", err)
-		}
-	}
 }

@@ -194,6 +194,3 @@ func (n *Node) Index() *metaindex.Client { return n.index }
 
 // Router returns the node's router.
 func (n *Node) Router() *router.Router { return n.router }
-
-// Host returns the host of the node's data services.
-func (n *Node) Host() *dataservice.Host { return n.host }

@@ -4,7 +4,6 @@ import (
 	"github.com/spillway-db/spillway/internal/scan"
 	"github.com/spillway-db/spillway/internal/scanserver"
 	"github.com/spillway-db/spillway/internal/scanservice"
-	"github.com/spillway-db/spillway/internal/segment"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -16,10 +15,8 @@ func (n *Node) scanService() *scanservice.Service {
 	n.scans = runner
 	if n.config.has(metadata.RoleScan) {
 		// A cache of its own keeps heavy scans from pushing out a data service's blocks.
-		segments := segment.NewLibrary(n.store, segment.Options{BlockCacheBytes: n.config.BlockCacheBytes, Logger: n.logger})
-		n.onClose(segments.Close)
 		n.scanServer = scanserver.New(scanserver.Config{
-			Node: n.identity.Node, Index: n.index, Segments: segments, Runner: runner, Slots: n.config.ScanSlots, Logger: n.logger,
+			Node: n.identity.Node, Index: n.index, Segments: n.openLibrary(n.store), Runner: runner, Slots: n.config.ScanSlots, Logger: n.logger,
 		})
 	}
 	return scanservice.New(scanservice.Config{Router: n.router, Host: n.host, Rows: n.config.rowBudget(), Runner: runner, ScanServer: n.scanServer})

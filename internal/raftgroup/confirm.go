@@ -41,7 +41,7 @@ func (r *Replica) Confirm(ctx context.Context, term uint64) error {
 			current.mu.Unlock()
 			return nil
 		}
-		progress := current.progress.wait()
+		progress := current.progress.Next()
 		current.mu.Unlock()
 		select {
 		case <-progress:
@@ -67,7 +67,7 @@ func (r *Replica) advance(g *reign) {
 	slices.Sort(answers)
 	if majority := answers[(len(answers)-1)/2]; majority > g.confirmed {
 		g.confirmed = majority
-		g.progress.broadcast()
+		g.progress.Notify()
 	}
 	if g.confirmed == g.asked || g.ctx.Err() != nil {
 		return

@@ -29,7 +29,7 @@ func Destroy(dir string) error {
 	if err != nil {
 		return err
 	}
-	if err := syncPath(dir); err != nil {
+	if err := durable.Sync(dir); err != nil {
 		return err
 	}
 	if err := removeMatching(dir, func(name string) bool { return name != destroyedName }); err != nil {
@@ -38,7 +38,7 @@ func Destroy(dir string) error {
 	if err := os.RemoveAll(dir); err != nil {
 		return err
 	}
-	return syncPath(filepath.Dir(dir))
+	return durable.Sync(filepath.Dir(dir))
 }
 
 // Intact fails with ErrDamaged if dir has been emptied, or a Destroy of it has begun. Open would take it
@@ -81,15 +81,7 @@ func removeMatching(dir string, matches func(name string) bool) error {
 			}
 		}
 	}
-	return syncPath(dir)
-}
-
-func syncPath(path string) error {
-	file, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	return errors.Join(file.Sync(), file.Close())
+	return durable.Sync(dir)
 }
 
 // draft is a file that replaces another atomically, or vanishes.
@@ -113,7 +105,7 @@ func (d *draft) publish() error {
 		return err
 	}
 	d.ended = true
-	return errors.Join(d.Close(), syncPath(filepath.Dir(d.target)))
+	return errors.Join(d.Close(), durable.Sync(filepath.Dir(d.target)))
 }
 
 // abandon does nothing after publish.

@@ -53,7 +53,7 @@ func (t *transport) RequestPreVote(id raft.ServerID, _ raft.ServerAddress, args 
 	select {
 	case <-r.inbox.open:
 	case <-r.ctx.Done():
-		return ErrClosed
+		return errClosed
 	}
 	ask := request{Kind: kindPreVote, Term: args.Term, Index: args.LastLogIndex, IndexTerm: args.LastLogTerm}
 	*resp = raft.RequestPreVoteResponse{Term: args.Term}

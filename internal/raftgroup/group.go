@@ -29,8 +29,8 @@ var (
 	ErrTooLarge = errors.New("the entry is too large for the raft log")
 	// ErrDamaged marks data that is missing or fails its checksum.
 	ErrDamaged = errors.New("damaged data")
-	// ErrClosed means that the replica has stopped.
-	ErrClosed = errors.New("the replica has stopped")
+	// errClosed means that the replica has stopped.
+	errClosed = errors.New("the replica has stopped")
 )
 
 // Config describes a replica.
@@ -66,7 +66,7 @@ func open[R any](config Config[R], vfs types.VFS) (*Group[R], error) {
 		}
 	}
 	if err != nil {
-		r.cancel(ErrClosed)
+		r.cancel(errClosed)
 		return nil, fmt.Errorf("open raft group %d in %s: %w", config.ID, config.Dir, err)
 	}
 	return &Group[R]{r}, nil

@@ -222,7 +222,7 @@ func TestCloseCancelsASnapshotAndLosesNothing(t *testing.T) {
 	ended := stallSnapshot(t, c.write("entry", 50, 1))
 	c.write("meanwhile", 1, 1)
 	c.stop("n0")
-	wantError(t, await(t, "the snapshot to end", ended), ErrClosed)
+	wantError(t, await(t, "the snapshot to end", ended), errClosed)
 	c.start("n0")
 	if items := c.converge(); len(items) != 51 {
 		t.Fatalf("%d items, want 51", len(items))

@@ -64,7 +64,7 @@ func (in *inbox) serve(conn net.Conn, from metadata.NodeID) {
 			continue
 		}
 		var network net.Error
-		if !errors.Is(err, errCutShort) && !errors.Is(err, ErrClosed) && !errors.As(err, &network) {
+		if !errors.Is(err, errCutShort) && !errors.Is(err, errClosed) && !errors.As(err, &network) {
 			r.logger.Warn("cannot serve a raft request", "peer", from, "error", err)
 		}
 		return
@@ -87,7 +87,7 @@ func (in *inbox) serveOne(r *bufio.Reader, w *bufio.Writer, from metadata.NodeID
 		return err
 	}
 	if in.replica.Err() != nil {
-		return ErrClosed
+		return errClosed
 	}
 	if err := writeRecord(w, answer); err != nil {
 		return err
@@ -240,13 +240,13 @@ func (in *inbox) deliver(command raft.WithRPCHeader) (reply, error) {
 	select {
 	case in.rpcs <- raft.RPC{Command: command, Reader: strings.NewReader(""), RespChan: responses}:
 	case <-stopping:
-		return reply{}, ErrClosed
+		return reply{}, errClosed
 	}
 	var response raft.RPCResponse
 	select {
 	case response = <-responses:
 	case <-stopping:
-		return reply{}, ErrClosed
+		return reply{}, errClosed
 	}
 	switch r := response.Response.(type) {
 	case *raft.AppendEntriesResponse:

@@ -7,6 +7,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/spillway-db/spillway/internal/notify"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -25,7 +26,7 @@ type reign struct {
 	asked     uint64
 	confirmed uint64
 	voters    map[metadata.NodeID]*voterProbe
-	progress  signal
+	progress  notify.Broadcast
 }
 
 // Lead calls serve each time this replica becomes leader, once its machine has applied everything
@@ -35,7 +36,7 @@ func (r *Replica) Lead(ctx context.Context, serve func(ctx context.Context, term
 	var served *reign
 	for ctx.Err() == nil {
 		r.reignMu.Lock()
-		current, changed := r.reign.Load(), r.newReign.wait()
+		current, changed := r.reign.Load(), r.newReign.Next()
 		r.reignMu.Unlock()
 		if current != served && current.ctx.Err() == nil {
 			served = current
@@ -113,7 +114,7 @@ func (r *Replica) establish(next *reign) {
 	if r.leads(next.term) && r.Err() == nil {
 		next.others.Store(new(r.otherVoters()))
 		r.reign.Store(next)
-		r.newReign.broadcast()
+		r.newReign.Notify()
 	}
 }
 

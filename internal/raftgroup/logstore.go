@@ -17,6 +17,8 @@ import (
 	wal "github.com/hashicorp/raft-wal"
 	"github.com/hashicorp/raft-wal/segment"
 	"github.com/hashicorp/raft-wal/types"
+
+	"github.com/spillway-db/spillway/internal/durable"
 )
 
 // logStore is raft's LogStore and StableStore: raft-wal, with checksums and a cache, and stopped for
@@ -91,7 +93,7 @@ func (f filer) Create(info types.SegmentInfo) (types.SegmentWriter, error) {
 		// raft-wal only logs the failure of a rotation.
 		return nil, f.state.fault.raise(fmt.Errorf("create a log segment: %w", err))
 	}
-	if err = errors.Join(syncPath(filepath.Join(f.state.dir, segment.FileName(info))), syncPath(f.state.dir)); err == nil {
+	if err = errors.Join(durable.Sync(filepath.Join(f.state.dir, segment.FileName(info))), durable.Sync(f.state.dir)); err == nil {
 		err = f.state.update(func(state *storedState) { state.Witness = &witness{Segment: info.ID} })
 	}
 	if err != nil {

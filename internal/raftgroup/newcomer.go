@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/spillway-db/spillway/internal/durable"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -41,7 +42,7 @@ func Prepare(dir string, admitted metadata.Position) error {
 	if err := os.Rename(next, dir); err != nil {
 		return err
 	}
-	return syncPath(filepath.Dir(dir))
+	return durable.Sync(filepath.Dir(dir))
 }
 
 // ballot is raft's StableStore. raft casts no vote that it cannot store, so this is where a newcomer

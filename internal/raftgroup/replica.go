@@ -13,6 +13,7 @@ import (
 	"github.com/hashicorp/raft"
 	"github.com/hashicorp/raft-wal/types"
 
+	"github.com/spillway-db/spillway/internal/notify"
 	"github.com/spillway-db/spillway/internal/peer"
 	"github.com/spillway-db/spillway/metadata"
 )
@@ -62,7 +63,7 @@ type Replica struct {
 	// reign is the latest term in which this replica led and applied its barrier.
 	reign    atomic.Pointer[reign]
 	reignMu  sync.Mutex
-	newReign signal
+	newReign notify.Broadcast
 }
 
 func newReplica(id metadata.ServiceID, node metadata.NodeID, logger *slog.Logger) *Replica {
@@ -134,14 +135,14 @@ func (r *Replica) start(network *peer.Network, machine raft.FSM, bootstrap bool)
 		case <-r.ctx.Done():
 		case <-r.fault.raised:
 			r.logger.Error("a raft replica has failed", "error", r.Err())
-			r.cancel(ErrClosed)
+			r.cancel(errClosed)
 		}
 		stopServing()
 		_ = r.raft.Shutdown().Error() // It only waits; it is always nil.
 		close(r.stopped)
 	})
 	r.close = sync.OnceValue(func() error {
-		r.cancel(ErrClosed)
+		r.cancel(errClosed)
 		r.workers.Wait()
 		r.inbox.wait()
 		return r.log.Close()

@@ -87,6 +87,21 @@ func (r *Replica) TakeSnapshot(ctx context.Context) error {
 	return fmt.Errorf("snapshot raft group %d: %w", r.id, err)
 }
 
+// SnapshotOn takes a snapshot each time due fires, until ctx ends. After a failure the log just stays
+// longer, until the next.
+func (r *Replica) SnapshotOn(ctx context.Context, due <-chan struct{}) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-due:
+		}
+		if err := r.TakeSnapshot(ctx); err != nil && ctx.Err() == nil {
+			r.logger.Warn("could not take a snapshot", "error", err)
+		}
+	}
+}
+
 func (r *Replica) snapshotAsBackstop() {
 	for pause(r.ctx, backstopInterval) == nil {
 		if r.raft.AppliedIndex() < r.snapshots.latest.Load().Index+backstopEntries {

@@ -53,23 +53,6 @@ func (s semaphore) acquire(ctx context.Context) error {
 
 func (s semaphore) release() { <-s }
 
-// signal wakes every waiter. The mutex of what they wait for guards it.
-type signal struct{ next chan struct{} }
-
-func (s *signal) wait() <-chan struct{} {
-	if s.next == nil {
-		s.next = make(chan struct{})
-	}
-	return s.next
-}
-
-func (s *signal) broadcast() {
-	if s.next != nil {
-		close(s.next)
-		s.next = nil
-	}
-}
-
 // moment is when something last happened.
 type moment struct{ at atomic.Pointer[time.Time] }
 

@@ -8,10 +8,10 @@ import (
 	"log/slog"
 	"slices"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/spillway-db/spillway/internal/collector"
+	"github.com/spillway-db/spillway/internal/headroom"
 	"github.com/spillway-db/spillway/internal/notify"
 	"github.com/spillway-db/spillway/internal/segstore"
 	"github.com/spillway-db/spillway/metadata"
@@ -104,7 +104,7 @@ func (k *Keeper) keep(ctx context.Context, now time.Time) (wrote bool, err error
 		err = k.replace(ctx, snapshot{state, now})
 	}
 	// In a full store, only collection can make room for the next snapshot.
-	if err == nil || errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
+	if err == nil || headroom.IsNoSpace(err) {
 		k.horizon.Store(uint64(state.Revision))
 	}
 	return wrote, err

@@ -137,10 +137,7 @@ func (r *Router) leader(id metadata.ServiceID) (*Leader, error) {
 // progress, to have its patience renewed.
 func (r *Router) Route(ctx context.Context, rows partition.Range, reversed bool, try func(*metadata.Partition, *Leader) error) error {
 	return r.retry(ctx, func(state *metadata.State) error {
-		p := state.Locate(rows.Table, rows.Start)
-		if reversed {
-			p = state.LocateLast(rows)
-		}
+		p := state.LocateFirst(rows, reversed)
 		if p == nil {
 			return ErrNoTable
 		}

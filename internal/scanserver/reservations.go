@@ -47,8 +47,6 @@ type reservations struct {
 	all    map[metadata.ReservationID]*reservation
 	newest map[metadata.PartitionID]*reservation
 	synced time.Time
-	// opened holds the segments that the cache may have open.
-	opened map[partition.SegmentID]struct{}
 }
 
 func newReservations(config Config) *reservations {
@@ -56,7 +54,6 @@ func newReservations(config Config) *reservations {
 		Config: config,
 		all:    make(map[metadata.ReservationID]*reservation),
 		newest: make(map[metadata.PartitionID]*reservation),
-		opened: make(map[partition.SegmentID]struct{}),
 	}
 }
 
@@ -139,9 +136,6 @@ func (r *reservations) reserve(ctx context.Context, rows partition.Range, revers
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.all[held.ID], r.newest[held.Partition.ID] = held, held
-	for slice := range held.Partition.View.Slices {
-		r.opened[slice.Segment] = struct{}{}
-	}
 	return held, nil
 }
 
@@ -199,7 +193,6 @@ func (r *reservations) keep(ctx context.Context) {
 		if now := time.Now(); now.Sub(renewed) >= r.Lease/3 && r.renew(ctx, kept, r.Lease) {
 			renewed = now
 		}
-		r.closeRetired()
 	}
 }
 
@@ -243,21 +236,4 @@ func (r *reservations) renew(ctx context.Context, ids []metadata.ReservationID, 
 		r.Logger.Warn("could not renew the scan server's reservations", "error", err)
 	}
 	return err == nil
-}
-
-// closeRetired closes the segments that nothing refers to, because an open file keeps its disk space.
-func (r *reservations) closeRetired() {
-	r.mu.Lock()
-	var retired []partition.SegmentID
-	state := r.Index.State()
-	for id := range r.opened {
-		if segment := state.Segment(id); segment == nil || segment.Retired != 0 {
-			retired = append(retired, id)
-			delete(r.opened, id)
-		}
-	}
-	r.mu.Unlock()
-	for _, id := range retired {
-		r.Segments.Evict(id)
-	}
 }

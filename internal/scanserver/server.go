@@ -25,17 +25,12 @@ type Index interface {
 	Propose(context.Context, metadata.Command) (metadata.Result, error)
 }
 
-// Segments reads segments through a cache that no data service shares.
-type Segments interface {
-	partition.Segments
-	Evict(partition.SegmentID)
-}
-
 // Config is what a scan server needs. Zero numbers take their defaults.
 type Config struct {
-	Node     metadata.NodeID
-	Index    Index
-	Segments Segments
+	Node  metadata.NodeID
+	Index Index
+	// Segments has a cache that no data service shares.
+	Segments partition.Segments
 	Runner   *scan.Runner
 	Logger   *slog.Logger
 
@@ -45,11 +40,12 @@ type Config struct {
 	Lease, Unused time.Duration
 }
 
-// The defaults of Config.
+// DefaultSlots is the default of Config.Slots.
+const DefaultSlots = 16
+
 const (
-	DefaultSlots  = 16
-	DefaultLease  = 15 * time.Second
-	DefaultUnused = 30 * time.Second
+	defaultLease  = 15 * time.Second
+	defaultUnused = 30 * time.Second
 )
 
 // maxBusyTimeout bounds how long a scan may queue, whatever it asks for.
@@ -58,7 +54,7 @@ const maxBusyTimeout = time.Minute
 // Server is a scan server. Run must be running while it is used.
 type Server struct {
 	runner       *scan.Runner
-	segments     Segments
+	segments     partition.Segments
 	reservations *reservations
 	// slots holds a token for each scan that is reading. Go serves a channel's waiters in order.
 	slots chan struct{}
@@ -66,7 +62,7 @@ type Server struct {
 
 // New returns a server that has reserved nothing.
 func New(config Config) *Server {
-	config.Lease, config.Unused = cmp.Or(config.Lease, DefaultLease), cmp.Or(config.Unused, DefaultUnused)
+	config.Lease, config.Unused = cmp.Or(config.Lease, defaultLease), cmp.Or(config.Unused, defaultUnused)
 	return &Server{
 		runner: config.Runner, segments: config.Segments, reservations: newReservations(config),
 		slots: make(chan struct{}, cmp.Or(config.Slots, DefaultSlots)),

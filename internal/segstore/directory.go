@@ -46,7 +46,7 @@ func (d *directory) Prepare(context.Context) error {
 	if err := durable.MkdirAllMode(d.root, dirMode); err != nil {
 		return unavailable(err)
 	}
-	return unavailable(durable.SyncDir(d.root))
+	return unavailable(durable.Sync(d.root))
 }
 
 // present checks that the store is still there, before an absence is believed or a write is made.
@@ -103,7 +103,7 @@ func (d *directory) Delete(ctx context.Context, name string) error {
 		return d.present()
 	}
 	if err == nil {
-		err = durable.SyncDir(filepath.Dir(d.path(name)))
+		err = durable.Sync(filepath.Dir(d.path(name)))
 	}
 	return unavailable(err)
 }

@@ -86,7 +86,7 @@ func (u *fileUpload) publish() error {
 		return unavailable(err)
 	}
 	u.store.saw(u.name)
-	return unavailable(durable.SyncDir(filepath.Dir(path)))
+	return unavailable(durable.Sync(filepath.Dir(path)))
 }
 
 func (u *fileUpload) Abort() error {

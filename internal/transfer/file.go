@@ -44,7 +44,7 @@ func WriteFile(path string, write func(io.Writer) error) error {
 	if err != nil {
 		return errors.Join(err, os.Remove(file.Name()))
 	}
-	return durable.SyncDir(filepath.Dir(path))
+	return durable.Sync(filepath.Dir(path))
 }
 
 func compressing(write func(io.Writer) error) func(io.Writer) error {

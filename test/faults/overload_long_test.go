@@ -15,6 +15,7 @@ import (
 	"cloud.google.com/go/bigtable/apiv2/bigtablepb"
 	"google.golang.org/grpc"
 
+	"github.com/spillway-db/spillway/internal/gate"
 	"github.com/spillway-db/spillway/internal/inject"
 	"github.com/spillway-db/spillway/internal/launch"
 	"github.com/spillway-db/spillway/internal/node/nodetest"
@@ -84,7 +85,7 @@ func flood(c *cluster, gateway *launch.Node) {
 		_, err := tb.through(gateway).MutateRow(ctx, request)
 		if err == nil {
 			taken.Add(1)
-		} else if isOverload(err) {
+		} else if gate.IsOverload(err) {
 			refused.Add(1)
 		}
 		return err

@@ -14,6 +14,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/peer"
 
+	"github.com/spillway-db/spillway/internal/gate"
 	"github.com/spillway-db/spillway/internal/launch"
 )
 
@@ -126,7 +127,7 @@ func (tb *table) perform(ctx context.Context, node *launch.Node, in input) error
 	operation := porcupine.Operation{Input: in, Call: tb.now()}
 	out, err := tb.send(ctx, node, in, grpc.Peer(&reached))
 	operation.Return = tb.now()
-	if tb.excuse(err) != nil && (in.kind == get || reached.Addr == nil || isOverload(err)) {
+	if tb.excuse(err) != nil && (in.kind == get || reached.Addr == nil || gate.IsOverload(err)) {
 		return err
 	}
 	h := &tb.history

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -83,11 +82,6 @@ func (tb *table) violate(format string, args ...any) {
 	if len(tb.violations) < 10 {
 		tb.violations = append(tb.violations, fmt.Errorf(format, args...))
 	}
-}
-
-// isOverload recognizes a refusal by admission control, which must have had no effect.
-func isOverload(err error) bool {
-	return status.Code(err) == codes.Unavailable && strings.HasPrefix(status.Convert(err).Message(), "the node is overloaded")
 }
 
 // excuse returns err, and counts it as a violation unless an outage could explain it.

@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"cloud.google.com/go/bigtable"
-	"google.golang.org/api/option"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
 
+	"github.com/spillway-db/spillway/internal/admin"
 	"github.com/spillway-db/spillway/internal/node"
 	"github.com/spillway-db/spillway/internal/testutil"
 	"github.com/spillway-db/spillway/metadata"
@@ -182,16 +182,10 @@ func Dial(t testing.TB, address string, options ...grpc.DialOption) *grpc.Client
 	return conn
 }
 
-// Clients returns Google's clients, connected to address and to nothing else.
+// Clients returns Google's clients, which share one connection to address and make no other.
 func Clients(t testing.TB, address string) (*bigtable.Client, *bigtable.AdminClient) {
 	t.Helper()
-	options := func() []option.ClientOption {
-		return []option.ClientOption{option.WithGRPCConn(Dial(t, address)), option.WithEndpoint(address), option.WithoutAuthentication(), option.WithTelemetryDisabled()}
-	}
-	config := bigtable.ClientConfig{MetricsProvider: bigtable.NoopMetricsProvider{}, DisableDirectAccess: true, DisableSession: true}
-	data, err := bigtable.NewClientWithConfig(t.Context(), Project, Instance, config, options()...)
+	data, tables, err := (&admin.Client{Conn: Dial(t, address), Address: address}).Bigtable(t.Context(), Project, Instance)
 	testutil.Must(t, err)
-	admin, err := bigtable.NewAdminClient(t.Context(), Project, Instance, options()...)
-	testutil.Must(t, err)
-	return data, admin
+	return data, tables
 }
