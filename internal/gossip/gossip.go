@@ -15,6 +15,7 @@ import (
 	"github.com/hashicorp/memberlist"
 
 	"github.com/spillway-db/spillway/internal/codec"
+	"github.com/spillway-db/spillway/internal/notify"
 	"github.com/spillway-db/spillway/internal/peer"
 	"github.com/spillway-db/spillway/metadata"
 )
@@ -36,8 +37,8 @@ type Config struct {
 	Node    metadata.NodeID
 	// Advertise is where others reach this node's peer port. It defaults to the listener's address.
 	Advertise string
-	// Seeds returns peer addresses to try, besides those that Network knows. It may be nil.
-	Seeds  func() []string
+	// Seeds are peer addresses to try, besides those that Network knows.
+	Seeds  []string
 	Logger *slog.Logger
 }
 
@@ -51,6 +52,8 @@ type member struct {
 	card
 	// down is when the node was found dead. It is zero while the node is alive.
 	down time.Time
+	// farewell is when the node said that it was stopping, if it has.
+	farewell time.Time
 }
 
 // Gossip is one node's view of the others.
@@ -59,7 +62,7 @@ type Gossip struct {
 	started     time.Time
 	list        *memberlist.Memberlist
 	transport   *transport
-	loadChanged chan struct{}
+	loadChanged notify.Nudge
 	cancel      context.CancelFunc
 	workers     sync.WaitGroup
 	close       func() error
@@ -76,9 +79,9 @@ func Start(config Config) (*Gossip, error) {
 	if len(config.Advertise) > maxAddressBytes {
 		return nil, fmt.Errorf("the peer address %q is longer than %d bytes", config.Advertise, maxAddressBytes)
 	}
-	g := &Gossip{config: config, started: time.Now(), loadChanged: make(chan struct{}, 1), members: map[metadata.NodeID]member{}}
+	g := &Gossip{config: config, started: time.Now(), loadChanged: notify.NewNudge(), members: map[metadata.NodeID]member{}}
 	var err error
-	if g.transport, err = newTransport(config.Network, config.Logger); err != nil {
+	if g.transport, err = newTransport(config.Network, g.receiveFarewell, config.Logger); err != nil {
 		return nil, err
 	}
 	if g.list, err = memberlist.Create(g.listConfig()); err != nil {
@@ -136,10 +139,7 @@ func (g *Gossip) SetLoad(load []byte) error {
 	g.mu.Lock()
 	g.load = slices.Clone(load)
 	g.mu.Unlock()
-	select {
-	case g.loadChanged <- struct{}{}:
-	default:
-	}
+	g.loadChanged.Send()
 	return nil
 }
 
@@ -173,6 +173,7 @@ func (g *Gossip) leave() error {
 	g.cancel()
 	g.transport.stopStreams()
 	g.workers.Wait()
+	g.sayFarewell()
 	if err := g.list.Leave(broadcastWait); err != nil {
 		// Those who missed the news find out by probing.
 		g.config.Logger.Debug("the departure is slow to spread", "error", err)
@@ -193,13 +194,13 @@ func (d delegate) NotifyUpdate(node *memberlist.Node) {
 	id := metadata.NodeID(node.Name)
 	said, err := codec.Unmarshal[card](node.Meta)
 	if err != nil {
-		d.g.config.Logger.Warn("cannot read what a node gossips about itself", "peer", id, "error", err)
+		d.g.config.Logger.Warn("cannot read what a node gossips about itself", "peer", d.g.config.Network.Name(id), "error", err)
 	}
 	if id != d.g.config.Node {
 		d.g.config.Network.SetAddress(id, said.Address)
 	}
 	if before := d.g.record(id, member{card: said}); !before.down.IsZero() {
-		d.g.config.Logger.Info("a node is back", "peer", id, "address", said.Address)
+		d.g.announce("a node is back", id, said.Address, !before.farewell.IsZero())
 	}
 }
 
@@ -208,9 +209,15 @@ func (d delegate) NotifyLeave(node *memberlist.Node) {
 	if id == d.g.config.Node {
 		return
 	}
-	before := d.g.record(id, member{down: time.Now()})
+	d.g.mu.Lock()
+	before, gone := d.g.members[id], member{down: time.Now()}
+	if time.Since(before.farewell) < farewellLife {
+		gone.farewell = before.farewell
+	}
+	d.g.members[id] = gone
+	d.g.mu.Unlock()
 	d.g.transport.forget(id)
-	d.g.config.Logger.Info("a node is down", "peer", id, "address", before.Address)
+	d.g.announce("a node is down", id, before.Address, !gone.farewell.IsZero())
 }
 
 func (delegate) NotifyMsg([]byte)                {}
@@ -223,4 +230,13 @@ func (g *Gossip) record(id metadata.NodeID, now member) (before member) {
 	defer g.mu.Unlock()
 	before, g.members[id] = g.members[id], now
 	return before
+}
+
+// announce logs news of a node, quietly if it comes of a graceful stop.
+func (g *Gossip) announce(news string, id metadata.NodeID, address string, graceful bool) {
+	level := slog.LevelInfo
+	if graceful {
+		level = slog.LevelDebug
+	}
+	g.config.Logger.Log(context.Background(), level, news, "peer", g.config.Network.Name(id), "address", address)
 }

@@ -19,6 +19,7 @@ type cluster struct {
 	*peertest.Mesh
 	t     *testing.T
 	nodes map[metadata.NodeID]*Gossip
+	log   testutil.Log
 }
 
 func newCluster(t *testing.T, n int) *cluster {
@@ -32,8 +33,7 @@ func newCluster(t *testing.T, n int) *cluster {
 
 func (c *cluster) start(id metadata.NodeID, seeds ...string) {
 	g, err := Start(Config{
-		Network: c.Network(id), Node: id, Seeds: func() []string { return seeds },
-		Logger: slog.New(slog.DiscardHandler),
+		Network: c.Network(id), Node: id, Seeds: seeds, Logger: slog.New(slog.NewTextHandler(&c.log, nil)),
 	})
 	testutil.Must(c.t, err)
 	c.t.Cleanup(func() { c.kill(g) })
@@ -113,6 +113,20 @@ func TestNodeLeavesAndReturnsAtANewAddress(t *testing.T) {
 	c.spreadLoad("n2", "after")
 	if got := c.Network("n1").Address("n2"); got != address {
 		t.Fatalf("n1 has address %s for n2, want %s", got, address)
+	}
+}
+
+func TestOnlyAFailureIsLoggedAndByName(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 3)
+	c.Network("n0").SetName("n1", "stopped")
+	c.Network("n0").SetName("n2", "crashed")
+	testutil.Must(t, c.nodes["n1"].Close())
+	c.kill(c.nodes["n2"])
+	c.log.Await(t, patience, `msg="a node is down" peer=crashed`)
+	c.wantAlive("n0")
+	if logged := c.log.String(); strings.Contains(logged, "peer=stopped") {
+		t.Fatalf("a graceful stop was logged:\n%s", logged)
 	}
 }
 

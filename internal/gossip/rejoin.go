@@ -3,6 +3,7 @@ package gossip
 import (
 	"context"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"time"
 )
@@ -39,10 +40,7 @@ func (g *Gossip) rejoin(ctx context.Context) {
 
 // missing returns the addresses at which no live node is known.
 func (g *Gossip) missing() []string {
-	var candidates []string
-	if g.config.Seeds != nil {
-		candidates = append(candidates, g.config.Seeds()...)
-	}
+	candidates := slices.Clone(g.config.Seeds)
 	covered := map[string]bool{g.config.Advertise: true}
 	for id, address := range g.config.Network.Addresses() {
 		if g.Alive(id) {

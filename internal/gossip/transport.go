@@ -56,7 +56,7 @@ type link struct {
 	cancel context.CancelFunc
 }
 
-func newTransport(network *peer.Network, logger *slog.Logger) (*transport, error) {
+func newTransport(network *peer.Network, farewell peer.Handler, logger *slog.Logger) (*transport, error) {
 	t := &transport{
 		network: network,
 		logger:  logger,
@@ -66,7 +66,10 @@ func newTransport(network *peer.Network, logger *slog.Logger) (*transport, error
 	}
 	t.ctx, t.cancel = context.WithCancel(context.Background())
 	t.streamCtx, t.stopStreams = context.WithCancel(t.ctx)
-	for channel, handler := range map[peer.Channel]peer.Handler{peer.GossipPackets: t.receivePackets, peer.GossipStreams: t.receiveStream} {
+	handlers := map[peer.Channel]peer.Handler{
+		peer.GossipPackets: t.receivePackets, peer.GossipStreams: t.receiveStream, peer.GossipFarewells: farewell,
+	}
+	for channel, handler := range handlers {
 		stop, err := network.Handle(channel, handler)
 		if err != nil {
 			return nil, errors.Join(err, t.Shutdown())
@@ -121,7 +124,7 @@ func (t *transport) link(id metadata.NodeID) *link {
 	go func() {
 		defer cancel()
 		if err := t.sendPackets(ctx, id, l); err != nil {
-			t.logger.Debug("gossip packets were lost", "peer", id, "error", err)
+			t.logger.Debug("gossip packets were lost", "peer", t.network.Name(id), "error", err)
 		}
 		t.mu.Lock()
 		defer t.mu.Unlock()

@@ -86,9 +86,12 @@ func (n *Node) connect() (err error) {
 	for id, address := range n.identity.Peers {
 		n.network.SetAddress(id, address)
 	}
+	for id, name := range n.identity.Names {
+		n.network.SetName(id, name)
+	}
 	n.network.SetAddress(self, n.PeerAddress())
 	n.gossip, err = gossip.Start(gossip.Config{
-		Network: n.network, Node: self, Advertise: n.PeerAddress(), Seeds: func() []string { return n.config.Join }, Logger: n.logger,
+		Network: n.network, Node: self, Advertise: n.PeerAddress(), Seeds: n.config.Join, Logger: n.logger,
 	})
 	if err == nil {
 		n.onClose(n.gossip.Close)

@@ -3,6 +3,7 @@ package node
 import (
 	"bytes"
 	"context"
+	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -11,6 +12,7 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
+	"strings"
 
 	"github.com/gofrs/flock"
 
@@ -53,7 +55,19 @@ type identity struct {
 	Peers  map[metadata.NodeID]string `cbor:"6,keyasint,omitempty"`
 	Voters []metadata.NodeID          `cbor:"7,keyasint,omitempty"`
 	// Recovered says that the node founds its federation from a seed, and must not found an empty one.
-	Recovered bool `cbor:"20,keyasint,omitempty"`
+	Recovered bool `cbor:"8,keyasint,omitempty"`
+	// Names lets the logs of a restart name the peers that the index is waiting for.
+	Names map[metadata.NodeID]string `cbor:"9,keyasint,omitempty"`
+}
+
+// newIdentity returns that of a new directory. One that founds a federation also makes up its id.
+func newIdentity(first stage) *identity {
+	id := strings.ToLower(rand.Text())
+	made := &identity{Node: metadata.NodeID(id), Name: "node-" + id[:6], Stage: first}
+	if first == founding {
+		made.Federation = strings.ToLower(rand.Text())
+	}
+	return made
 }
 
 // stage lets a first start that was cut short be repeated, and no later start repeat it.

@@ -141,7 +141,7 @@ func (d *disks) gather() headroom.Conditions {
 			continue
 		}
 		if condition, err := codec.Unmarshal[headroom.Condition](said); err != nil {
-			d.node.logger.Debug("cannot read a node's condition", "peer", id, "error", err)
+			d.node.logger.Debug("cannot read a node's condition", "peer", d.node.network.Name(id), "error", err)
 		} else if condition != (headroom.Condition{}) {
 			short[id] = condition
 		}

@@ -3,7 +3,6 @@ package node
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"os"
@@ -35,12 +34,10 @@ func (n *Node) enrol(ctx context.Context) error {
 	if n.identity, err = n.dir.load(); err != nil {
 		return err
 	}
-	if n.identity == nil {
-		id := strings.ToLower(rand.Text())
-		n.identity = &identity{Node: metadata.NodeID(id), Name: "node-" + id[:6], Stage: joining}
-		if len(n.config.Join) == 0 {
-			n.identity.Stage, n.identity.Federation = founding, strings.ToLower(rand.Text())
-		}
+	if n.identity == nil && len(n.config.Join) == 0 {
+		n.identity = newIdentity(founding)
+	} else if n.identity == nil {
+		n.identity = newIdentity(joining)
 	}
 	n.identity.Name = cmp.Or(n.config.Name, n.identity.Name)
 	if given := n.config.Segments; strings.Contains(given, ":/") {

@@ -3,6 +3,7 @@ package node_test
 import (
 	"bytes"
 	"errors"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"strings"
@@ -123,4 +124,21 @@ func TestLoneNodesDirectoryCanBeMoved(t *testing.T) {
 	if tb.connect(f.Add()); tb.get("row") != "v" {
 		t.Fatal("the row is gone")
 	}
+}
+
+func logTo(log *testutil.Log) *slog.Logger {
+	return slog.New(slog.NewTextHandler(log, &slog.HandlerOptions{Level: slog.LevelDebug}))
+}
+
+func TestLogsNamePeersBeforeTheIndexAnswers(t *testing.T) {
+	t.Parallel()
+	f := nodetest.Start(t, 2)
+	testutil.Must(t, errors.Join(f.Nodes[1].Close(), f.Nodes[0].Close()))
+	var log testutil.Log
+	config := f.Configs[0]
+	config.Logger = logTo(&log)
+	alone, err := node.Start(t.Context(), config)
+	testutil.Must(t, err)
+	f.Nodes[0] = alone
+	log.Await(t, nodetest.Limit, `msg="a raft replica is out of reach" group=0 peer=n1`)
 }

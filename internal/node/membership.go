@@ -92,13 +92,16 @@ func (n *Node) insist(ctx context.Context, command metadata.Command) error {
 // learnPeers brings known up to date with the index, and reports whether that changed it. Only an
 // address that has changed goes to the network, which may have a newer one from gossip.
 func (n *Node) learnPeers(state *metadata.State, known *identity) bool {
-	peers := make(map[metadata.NodeID]string, len(known.Peers))
+	peers, names := make(map[metadata.NodeID]string), make(map[metadata.NodeID]string)
 	for node := range state.Nodes {
 		if peers[node.ID] = node.Peer; known.Peers[node.ID] != node.Peer {
 			n.network.SetAddress(node.ID, node.Peer)
 		}
+		if names[node.ID] = node.Name; known.Names[node.ID] != node.Name {
+			n.network.SetName(node.ID, node.Name)
+		}
 	}
-	changed := !maps.Equal(peers, known.Peers) || !slices.Equal(state.Index.Voters, known.Voters)
-	known.Peers, known.Voters, known.Stage = peers, state.Index.Voters, member
+	changed := !maps.Equal(peers, known.Peers) || !maps.Equal(names, known.Names) || !slices.Equal(state.Index.Voters, known.Voters)
+	known.Peers, known.Names, known.Voters, known.Stage = peers, names, state.Index.Voters, member
 	return changed
 }

@@ -2,11 +2,9 @@ package node
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"os"
-	"strings"
 	"time"
 
 	"github.com/spillway-db/spillway/internal/durable"
@@ -42,11 +40,8 @@ func Recover(ctx context.Context, data string, store segstore.Store, options rec
 	if plan, err = recovery.Inspect(ctx, store, options); err != nil {
 		return nil, err
 	}
-	id := strings.ToLower(rand.Text())
-	founder := &identity{
-		Node: metadata.NodeID(id), Name: "node-" + id[:6], Federation: strings.ToLower(rand.Text()),
-		Segments: store.Location(), Stage: founding, Recovered: true,
-	}
+	founder := newIdentity(founding)
+	founder.Segments, founder.Recovered = store.Location(), true
 	if err := plan.Check(); err != nil {
 		return plan, err
 	}

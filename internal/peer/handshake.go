@@ -37,6 +37,8 @@ var (
 	GossipPackets = Channel{Protocol: "gossip packets"}
 	// GossipStreams carries gossip's exchanges of state.
 	GossipStreams = Channel{Protocol: "gossip streams"}
+	// GossipFarewells carries nothing. A node opens it to say that it is stopping.
+	GossipFarewells = Channel{Protocol: "gossip farewells"}
 
 	rpcChannel      = Channel{Protocol: "grpc"}
 	joinChannel     = Channel{Protocol: "join"}

@@ -48,6 +48,7 @@ type Network struct {
 
 	mu        sync.RWMutex
 	addresses map[metadata.NodeID]string
+	names     map[metadata.NodeID]string
 	handlers  map[Channel]Handler
 	clients   map[metadata.NodeID]*client
 }
@@ -64,6 +65,7 @@ func New(listener net.Listener, config Config) *Network {
 		rpc:       newChannelListener(listener.Addr()),
 		join:      newChannelListener(listener.Addr()),
 		addresses: map[metadata.NodeID]string{config.Node: listener.Addr().String()},
+		names:     map[metadata.NodeID]string{},
 		clients:   map[metadata.NodeID]*client{},
 	}
 	n.handlers = map[Channel]Handler{rpcChannel: n.rpc.deliver, joinChannel: n.join.deliver}
@@ -120,6 +122,20 @@ func (n *Network) Addresses() map[metadata.NodeID]string {
 	return maps.Clone(n.addresses)
 }
 
+// SetName records what operators call a node.
+func (n *Network) SetName(id metadata.NodeID, name string) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.names[id] = name
+}
+
+// Name returns what logs and errors should call a node: its name if that is known, or else its id.
+func (n *Network) Name(id metadata.NodeID) string {
+	n.mu.RLock()
+	defer n.mu.RUnlock()
+	return cmp.Or(n.names[id], string(id))
+}
+
 // Handle passes a channel's incoming connections to handler until stop is called. A connection that
 // is in its handshake at that moment may still arrive.
 func (n *Network) Handle(channel Channel, handler Handler) (stop func(), err error) {
@@ -140,7 +156,7 @@ func (n *Network) Handle(channel Channel, handler Handler) (stop func(), err err
 func (n *Network) Dial(ctx context.Context, id metadata.NodeID, channel Channel) (net.Conn, error) {
 	address := n.Address(id)
 	if address == "" {
-		return nil, fmt.Errorf("the address of node %s is not known", id)
+		return nil, fmt.Errorf("the address of node %s is not known", n.Name(id))
 	}
 	conn, _, err := n.dial(ctx, address, id, channel)
 	return conn, err

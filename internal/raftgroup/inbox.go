@@ -65,7 +65,7 @@ func (in *inbox) serve(conn net.Conn, from metadata.NodeID) {
 		}
 		var network net.Error
 		if !errors.Is(err, errCutShort) && !errors.Is(err, errClosed) && !errors.As(err, &network) {
-			r.logger.Warn("cannot serve a raft request", "peer", from, "error", err)
+			r.logger.Warn("cannot serve a raft request", "peer", r.name(from), "error", err)
 		}
 		return
 	}

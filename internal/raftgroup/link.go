@@ -164,14 +164,14 @@ func (l *link) note(err error) {
 	switch {
 	case err == nil:
 		if l.reported {
-			l.replica.logger.Info("a raft replica is in reach again", "peer", l.to)
+			l.replica.logger.Info("a raft replica is in reach again", "peer", l.network.Name(l.to))
 		}
 		l.failingSince, l.reported = time.Time{}, false
 	case l.failingSince.IsZero():
 		l.failingSince = time.Now()
 	case !l.reported && time.Since(l.failingSince) > outageNotice && l.replica.ctx.Err() == nil:
 		l.reported = true
-		l.replica.logger.Warn("a raft replica is out of reach", "peer", l.to, "error", err)
+		l.replica.logger.Warn("a raft replica is out of reach", "peer", l.network.Name(l.to), "error", err)
 	}
 }
 

@@ -47,7 +47,7 @@ func (r *Replica) AddLearner(ctx context.Context, node metadata.NodeID) error {
 // Promote gives a learner a vote. Commits may wait for it from then on, so see CaughtUp first.
 func (r *Replica) Promote(ctx context.Context, node metadata.NodeID) error {
 	if voters, learners := r.Members(); !slices.Contains(append(voters, learners...), node) {
-		return fmt.Errorf("node %s is not a learner of raft group %d", node, r.id)
+		return fmt.Errorf("node %s is not a learner of raft group %d", r.name(node), r.id)
 	}
 	return r.changeMembers(ctx, func() raft.Future {
 		return r.raft.AddVoter(raft.ServerID(node), raft.ServerAddress(node), 0, 0)
@@ -118,16 +118,16 @@ func (r *Replica) CaughtUp(ctx context.Context, node metadata.NodeID) error {
 		for wait := catchUpPoll; ; wait = min(2*wait, closeBehind/4) {
 			answer, err := r.probe(ctx, node)
 			if err == nil && answer.Leaving {
-				return fmt.Errorf("node %s is stopping", node)
+				return fmt.Errorf("node %s is stopping", r.name(node))
 			}
 			if err != nil && r.leaving.within(leavingTime) {
-				return fmt.Errorf("node %s is out of reach, and this one is stopping: %w", node, err)
+				return fmt.Errorf("node %s is out of reach, and this one is stopping: %w", r.name(node), err)
 			}
 			if err == nil && answer.Term == current.term && answer.Commit >= commit && answer.Applied >= applied {
 				break
 			}
 			if ended := pause(ctx, wait); ended != nil {
-				return fmt.Errorf("node %s has not caught up: %w", node, errors.Join(ended, err))
+				return fmt.Errorf("node %s has not caught up: %w", r.name(node), errors.Join(ended, err))
 			}
 		}
 		if time.Since(start) < closeBehind {

@@ -183,6 +183,8 @@ func (r *Replica) reconfigure(edit func(*raft.ReloadableConfig)) error {
 	return r.raft.ReloadConfig(config)
 }
 
+func (r *Replica) name(node metadata.NodeID) string { return r.transport.network.Name(node) }
+
 // Leader returns the node that this replica last heard from as leader, or "". It is only a hint.
 func (r *Replica) Leader() metadata.NodeID {
 	if r.ctx.Err() != nil {

@@ -45,7 +45,7 @@ func (r *Replica) Transfer(ctx context.Context, to metadata.NodeID) error {
 		case to == r.node:
 			return nil
 		case to != "" && !slices.Contains(candidates, to):
-			return fmt.Errorf("%w: node %s has no vote", ErrNoSuccessor, to)
+			return fmt.Errorf("%w: node %s has no vote", ErrNoSuccessor, r.name(to))
 		case to != "":
 			candidates = []metadata.NodeID{to}
 		}
@@ -54,7 +54,7 @@ func (r *Replica) Transfer(ctx context.Context, to metadata.NodeID) error {
 			return err
 		}
 		if err := r.handOver(ctx, current, successor); err != nil {
-			return fmt.Errorf("hand raft group %d to node %s: %w", r.id, successor, err)
+			return fmt.Errorf("hand raft group %d to node %s: %w", r.id, r.name(successor), err)
 		}
 		return nil
 	})

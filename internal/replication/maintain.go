@@ -69,11 +69,11 @@ func Maintain(ctx context.Context, config Config) {
 			lastWell = time.Now()
 		case err == nil:
 			lastWell = time.Now()
-			step.log(ctx, logger)
+			step.log(ctx, logger, config.name(step.Node))
 			continue
 		case ctx.Err() == nil && time.Since(lastWell) > stuckNotice:
 			lastWell = time.Now()
-			logger.Warn("cannot change a raft group", "step", step.Action, "peer", step.Node, "reason", step.Reason, "error", err)
+			logger.Warn("cannot change a raft group", "step", step.Action, "peer", config.name(step.Node), "reason", step.Reason, "error", err)
 		}
 		if step.Action == Transfer {
 			transferFailed = time.Now()
@@ -130,10 +130,18 @@ func (c *Config) take(ctx context.Context, step Step) error {
 	return fmt.Errorf("unknown step %q", step.Action)
 }
 
-func (s Step) log(ctx context.Context, logger *slog.Logger) {
+// name falls back on the id of a node that the index has dropped.
+func (c *Config) name(id metadata.NodeID) string {
+	if node := c.Index.State().Node(id); node != nil {
+		return node.Name
+	}
+	return string(id)
+}
+
+func (s Step) log(ctx context.Context, logger *slog.Logger, peer string) {
 	level := slog.LevelInfo
 	if s.Action == List || s.Action == AddLearner {
 		level = slog.LevelDebug
 	}
-	logger.Log(ctx, level, "changed a raft group", "step", s.Action, "peer", s.Node, "reason", s.Reason)
+	logger.Log(ctx, level, "changed a raft group", "step", s.Action, "peer", peer, "reason", s.Reason)
 }
