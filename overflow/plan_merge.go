@@ -2,12 +2,9 @@ package overflow
 
 import (
 	"cmp"
-	"math"
 	"slices"
-	"time"
 
 	"github.com/spillway-db/spillway/metadata"
-	"github.com/spillway-db/spillway/partition"
 )
 
 const (
@@ -15,11 +12,6 @@ const (
 	// the size of a partition's record.
 	maxLayers = 16
 	maxSlices = 128
-	// minPrice stands in for the reads of a partition that has none, as the price of a layer over
-	// that of the bytes written meanwhile. It merges about five layers at a time.
-	minPrice = 0.14
-	// maxPrice keeps a burst of reads from having a partition rewritten at every build.
-	maxPrice = 64
 )
 
 // merge is a run of layers that is worth merging. The zero merge is none.
@@ -120,57 +112,4 @@ func mergeForBounds(p *owned) merge {
 		bytes, count = bytes+next, count-len(p.View[m.to])
 	}
 	return m
-}
-
-// mergeForReads weighs what reads pay for each layer against what it costs to be rid of it.
-//
-// A schedule of merges is a binary tree over the builds: a step to the left writes a build's bytes
-// once more, and a step to the right leaves one more layer under the reads of its time. With a price on
-// each, the cheapest tree divides in the same proportion at every node, as a code with unequal letter
-// costs does: a layer should absorb those above it once they are the share q of the whole, where
-// ln q / ln(1-q) is the price of the reads over that of the writes. So a partition that is read hard is
-// kept like a leveled tree, and one that is only written like a tiered one.
-func (pl *planner) mergeForReads(p *owned) merge {
-	var best merge
-	if len(p.View) < 2 {
-		pl.no("it has one layer, with little in it to reclaim")
-		return best
-	}
-	// A merge gains the most just after a build, so the clock stands still until the next is overdue.
-	now := pl.Now
-	if newest := pl.written(p.View[0]); now.Sub(newest) < 2*pl.config.MaxAge {
-		now = newest
-	}
-	above, newer := extent(p.View[0]), float64(layerBytes(p.View[0]))
-	// What has piled up on an old layer understates writes that have only just begun.
-	writing := min(newer/pl.config.MaxAge.Seconds(), p.Load.WriteBytes)
-	for i := 1; i < len(p.View); i++ {
-		layer := p.View[i]
-		rows, bytes := extent(layer), float64(layerBytes(layer))
-		// Layers that lie side by side, as those of ascending keys do, cost a read nothing.
-		if overlap := covered(rows, above); overlap > 0 {
-			age := max(now.Sub(pl.written(layer)), 0)
-			rate := max(newer/max(age.Seconds(), 1e-3), writing, 1e-3)
-			price := overlap * min(max(pl.config.ReadPrice*p.Load.Reads/rate, minPrice), maxPrice*max(1, float64(age)/float64(pl.config.MaxAge)))
-			q := (newer + 1) / (newer + bytes + 2)
-			if gain := price * math.Log1p(-q) / math.Log(q); gain >= 1 {
-				best = merge{of: p, to: i + 1, priority: 1 + p.Load.Reads*float64(i)*pl.config.ReadPrice*pl.config.MaxAge.Seconds()/(newer+bytes+1)}
-				best.format = "%v layers overlap under %v of reads, and %v has piled up on %v"
-				best.figures = []figure{asCount(i + 1), asRate(p.Load.Reads), asBytes(newer), asBytes(bytes)}
-			}
-		}
-		above, newer = hull(above, rows), newer+bytes
-	}
-	if best.of == nil {
-		pl.no("%v of reads over %v layers do not repay rewriting any of its %v", asRate(p.Load.Reads), asCount(len(p.View)), asBytes(p.bytes))
-	}
-	return best
-}
-
-// written returns when a layer was made. One that came of a join goes by its first part.
-func (pl *planner) written(layer partition.Layer) time.Time {
-	if segment := pl.Index.Segment(layer[0].Segment); segment != nil {
-		return time.UnixMicro(segment.Written)
-	}
-	return pl.Now
 }
