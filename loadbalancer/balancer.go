@@ -55,7 +55,7 @@ type Balancer struct {
 	// all is in order of id, and peers are those of them that take part in balancing.
 	all, peers []*member
 	avoid      []metadata.ServiceID
-	idle       bool
+	idle, calm bool
 }
 
 // New returns a balancer that has heard from no one.

@@ -302,3 +302,12 @@ func TestAdviceSurvivesTheCodec(t *testing.T) {
 		t.Errorf("%+v came back as %+v", f.advice[0], decoded)
 	}
 }
+
+func TestACalmFederationIsNotStirredByALoadAtTheEdgeOfTolerance(t *testing.T) {
+	f := newFederation(t, 10790, 10000, 9210)
+	f.expectOrders(int(calmAfter.Seconds())+1, "")
+	f.reports[0].Load.Reads, f.reports[2].Load.Reads = 10900, 9100
+	f.expectOrders(60, "")
+	f.reports[0].Load.Reads, f.reports[2].Load.Reads = 11200, 8800
+	f.expectOrders(60, "1 even load 3:1.2e+03")
+}

@@ -17,6 +17,10 @@ const (
 	maxTargets = 8
 	// crumb is the part of a share that is too little for an order.
 	crumb = 0.01
+	// Once nothing has moved for calmAfter, the tolerance of load widens. Otherwise noise would sooner or
+	// later carry a service that was left just within it over the line.
+	calmAfter    = 2 * time.Minute
+	calmWidening = 1.4
 	// minBytes is the least difference in stored bytes that is worth a move.
 	minBytes = 256 << 10
 	// Segments are shared, so uneven bytes cost nothing now and only foretell uneven load. They are
@@ -63,6 +67,8 @@ type measure struct {
 
 func (b *Balancer) measure(goal Goal) measure {
 	switch {
+	case goal == EvenLoad && b.calm:
+		return measure{goal, calmWidening * b.config.Tolerance, 2 * calmWidening * b.config.Tolerance}
 	case goal == EvenLoad:
 		return measure{goal, b.config.Tolerance, 2 * b.config.Tolerance}
 	case b.idle:

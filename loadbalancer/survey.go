@@ -101,6 +101,7 @@ func (b *Balancer) survey(state *metadata.State, now time.Time) {
 		maps.DeleteFunc(b.members, func(id metadata.ServiceID, _ *member) bool { return state.Service(id) == nil })
 	}
 	b.followMoves(state, now)
+	b.calm = !slices.ContainsFunc(b.all, func(m *member) bool { return now.Sub(m.disturbed) < calmAfter })
 	b.weighHosts(now)
 	b.apportion(now)
 }
