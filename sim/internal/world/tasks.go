@@ -149,9 +149,10 @@ func (a *Attempt) Split(cuts []int64, cause metadata.Cause, destinations []metad
 	w.count(a.action, &rows.Span{Lo: cuts[0], Hi: cuts[len(cuts)-1]})
 	pieces := a.replace()
 	recent := func(p *Part) workload.Counts { return w.Workload.Count(p.Span, w.Now-medianLife, w.Now) }
+	// As in the daemon, each piece takes a share of all the parent's rates alike.
 	for _, p := range pieces {
 		if total := recent(parent).Total(); total > 0 {
-			p.Rates = workload.Counts{}.Plus(recent(p), parent.Rates.Total()/total)
+			p.Rates = workload.Counts{}.Plus(parent.Rates, recent(p).Total()/total)
 		}
 	}
 	return pieces
