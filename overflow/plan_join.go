@@ -37,14 +37,18 @@ func (pl *planner) join(p *owned) *Task {
 		return pl.no("it holds %v, and siblings join under %v together", asBytes(p.bytes), asBytes(limit))
 	}
 	// The load is looked at before the sibling is looked up, since it rules out so many.
-	if limit := pl.quiet(); p.cost > limit && !pl.Advice.Idle {
-		return pl.no("it serves %v, and only siblings under %v join", asRate(p.cost), asRate(limit))
+	quiet := pl.quiet()
+	if p.cost > quiet && !pl.Advice.Idle {
+		return pl.no("it serves %v, and only siblings under %v join", asRate(p.cost), asRate(quiet))
+	}
+	if p.right == nil && p.cost > quiet/4 && !pl.Advice.Idle {
+		return pl.tooWarmToMove(p)
 	}
 	right := pl.rightOf(p)
 	if !pl.joinable(p.Partition, right) || pl.leaving() {
 		return nil
 	}
-	together, quiet := p.bytes+storedBytes(right), pl.quiet()
+	together := p.bytes + storedBytes(right)
 	// Deleting is load too, and its decayed rate outlasts it by far.
 	ended := pl.Advice.Idle && right.Boundary.Cause != metadata.ByLoad && pl.shrunk(right)
 	if p.right != nil {
@@ -57,7 +61,7 @@ func (pl *planner) join(p *owned) *Task {
 	case right.Owner == pl.Service:
 		return pl.no("its right sibling is idle, and was passed over")
 	case p.cost > quiet/4 && !ended:
-		return pl.no("it serves %v, and only those under %v move to join a sibling", asRate(p.cost), asRate(quiet/4))
+		return pl.tooWarmToMove(p)
 	case pl.Index.BalancerPaused:
 		return pl.no("its right sibling is on another node, and the balancer is paused")
 	case !pl.Advice.Accepts(pl.Index, right.Owner):
@@ -66,6 +70,10 @@ func (pl *planner) join(p *owned) *Task {
 		return pl.no("a neighbouring join goes first")
 	}
 	return pl.moveTo(right.Owner, phrase("it is to join its right sibling, with which it holds only %v", asBytes(together)))
+}
+
+func (pl *planner) tooWarmToMove(p *owned) *Task {
+	return pl.no("it serves %v, and only those under %v move to join a sibling", asRate(p.cost), asRate(pl.quiet()/4))
 }
 
 func (pl *planner) quiet() float64 { return max(idleCost, quietShare*pl.Advice.Share) }
@@ -125,7 +133,7 @@ func (pl *planner) givesWay(p *owned, right *metadata.Partition) bool {
 	if left := pl.leftOf(p); pl.joinable(left, p.Partition) && (left.Claim != 0 || rank(left, p.Partition) <= own) {
 		return true
 	}
-	next := pl.after(right)
+	next := pl.Index.RightSibling(right)
 	return pl.joinable(right, next) && (next.Claim != 0 || rank(right, next) <= own)
 }
 
@@ -140,14 +148,7 @@ func (pl *planner) rightOf(p *owned) *metadata.Partition {
 	if p.right != nil {
 		return p.right.Partition
 	}
-	return pl.after(p.Partition)
-}
-
-func (pl *planner) after(p *metadata.Partition) *metadata.Partition {
-	if p.Range.End == "" {
-		return nil
-	}
-	return pl.Index.Locate(p.Range.Table, p.Range.End)
+	return pl.Index.RightSibling(p.Partition)
 }
 
 func (pl *planner) leftOf(p *owned) *metadata.Partition {

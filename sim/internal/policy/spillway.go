@@ -1,7 +1,6 @@
 package policy
 
 import (
-	"slices"
 	"time"
 
 	"github.com/spillway-db/spillway/loadbalancer"
@@ -17,6 +16,8 @@ type spillway struct {
 	config   overflow.Config
 	balancer *loadbalancer.Balancer
 	managers map[*world.Service]*manager
+	// round has the managers that are about to plan.
+	round []*manager
 }
 
 // manager runs one data service's tasks.
@@ -31,13 +32,11 @@ type manager struct {
 	advice       loadbalancer.Advice
 	unsplittable map[metadata.PartitionID]int64
 	// review is when the next plan takes in the idle partitions.
-	review   float64
-	woken    bool
-	activity map[metadata.PartitionID]overflow.Activity
+	review float64
+	// woken says that it is in the next round of plans, and reportDue that it reports after that.
+	woken, reportDue bool
+	activity         map[metadata.PartitionID]overflow.Activity
 }
-
-// wakeTicks is the part of a tick that passes between the end of a task and the next plan.
-const wakeTicks = 0.01
 
 type generation struct{ through, bytes float64 }
 
@@ -58,25 +57,19 @@ func (sp *spillway) Open(s *world.Service) {
 	sp.managers[s], s.FullAt = m, float64(sp.config.JournalSize)
 }
 
-func (sp *spillway) Full(s *world.Service) { sp.managers[s].plan(false) }
-
-func (sp *spillway) Tick(s *world.Service) {
-	w, m := sp.w, sp.managers[s]
-	report := overflow.Summarize(m.plan(true))
-	report.CPU, report.QueueDelay = s.Host.CPU(), time.Duration(s.Host.QueueDelay()*float64(time.Second))
-	report.DiskFree, report.DiskTotal, report.LowDisk = int64(s.Host.DiskFree()), int64(w.Scenario.Hardware.DiskSize), s.Host.LowDisk()
-	w.After(float64(w.Scenario.ReportDelay), func() {
-		m.advice = sp.balancer.Advise(w.Index, report, world.Time(w.Now))
-		if len(m.advice.Orders) > 0 && s.Up() && sp.managers[s] == m {
-			m.wake()
-		}
-	})
-	w.RetireIfEmpty(s)
+func (sp *spillway) Full(s *world.Service) {
+	m := sp.managers[s]
+	m.overflow()
+	m.wake()
 }
 
-// plan overflows the journal if that is due, starts what the planner chooses, and returns what it saw.
-// Medians cost the simulator a search each, so they are looked for only where they can matter.
-func (m *manager) plan(withMedians bool) overflow.Snapshot {
+func (sp *spillway) Tick(s *world.Service) {
+	sp.managers[s].reportDue = true
+	sp.Full(s)
+}
+
+// overflow seals the journal if that is due, and holds writers back or lets them go on.
+func (m *manager) overflow() {
 	w, s := m.w, m.s
 	var held float64
 	for _, g := range m.sealed {
@@ -87,31 +80,26 @@ func (m *manager) plan(withMedians bool) overflow.Snapshot {
 		m.sealed, held, s.Live = append(m.sealed, generation{w.Now, s.Live}), held+s.Live, 0
 	}
 	s.Sealed, s.Held = len(m.sealed), held+s.Live >= stopAt*s.FullAt || s.Host.DiskFull()
+}
 
-	snapshot := m.snapshot(withMedians || len(m.advice.Orders) > 0)
-	for _, task := range overflow.Plan(snapshot, m.config) {
-		m.running = append(m.running, &task)
-		m.run(&task, func() {
-			m.running = slices.DeleteFunc(m.running, func(other *overflow.Task) bool { return other == &task })
+// report adds the host's figures to a summary, and sends it to the balancer.
+func (m *manager) report(report loadbalancer.Report) {
+	w, s := m.w, m.s
+	report.CPU, report.QueueDelay = s.Host.CPU(), time.Duration(s.Host.QueueDelay()*float64(time.Second))
+	report.DiskFree, report.DiskTotal, report.LowDisk = int64(s.Host.DiskFree()), int64(w.Scenario.Hardware.DiskSize), s.Host.LowDisk()
+	w.After(float64(w.Scenario.ReportDelay), func() {
+		m.advice = m.balancer.Advise(w.Index, report, world.Time(w.Now))
+		if len(m.advice.Orders) > 0 {
 			m.wake()
-		})
-	}
-	return snapshot
+		}
+	})
+	w.RetireIfEmpty(s)
 }
 
-// wake plans again shortly, once for all the tasks that end meanwhile.
-func (m *manager) wake() {
-	if !m.woken {
-		m.woken = true
-		m.s.After(wakeTicks*float64(m.w.Scenario.Tick), func() {
-			m.woken = false
-			m.plan(false)
-		})
-	}
-}
-
-func (m *manager) snapshot(withMedians bool) overflow.Snapshot {
-	w := m.w
+// snapshot returns what the planner sees. Medians cost the simulator a search each, so they are looked
+// for only where they can matter.
+func (m *manager) snapshot() overflow.Snapshot {
+	w, withMedians := m.w, m.reportDue || len(m.advice.Orders) > 0
 	snapshot := overflow.Snapshot{
 		Now: world.Time(w.Now), Index: w.Index, Service: m.s.ID, Sealed: len(m.sealed) > 0,
 		Activity: m.activity, Advice: m.advice, ActiveOnly: w.Now < m.review,
