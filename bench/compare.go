@@ -26,6 +26,7 @@ var (
 	// ratios pairs a server with the one that it is measured against.
 	ratios        = [][2]string{{"emulator", "limit"}, {"spillway", "limit"}, {"spillway", "etcd"}, {"spillway-3", "etcd-3"}}
 	mainWorkloads = []string{"load", "write", "read", "scan"}
+	columns       = []string{"Bulk load", "Single-row write", "Point read", "Scan"}
 )
 
 // series holds, for each column of a table, one figure from each round.
@@ -68,41 +69,61 @@ func printHeading(columns ...string) {
 // compare runs the main workload on each server in turn. A ratio is taken within each round, so that a
 // drift in the machine's speed cancels.
 func (b *bench) compare(ctx context.Context) error {
-	rates := make(map[string]series)
+	rates, client, server := table{}, table{}, table{}
 	for round := range b.rounds {
 		for _, one := range servers {
 			if len(b.only) > 0 && !slices.Contains(b.only, one.name) {
 				continue
 			}
-			err := b.turn(ctx, one.start, func(_ *setup, runner *workload.Runner) error {
-				results, err := runAll(ctx, runner, mainWorkloads...)
-				var figures []float64
-				for _, result := range results {
-					figures = append(figures, result.PerSecond)
+			err := b.turn(ctx, one.start, func(s *setup, runner *workload.Runner) error {
+				costs := make([]cost, len(mainWorkloads))
+				for i, name := range mainWorkloads {
+					var err error
+					if costs[i], err = s.measure(ctx, runner, name); err != nil {
+						return err
+					}
 				}
-				fmt.Fprintf(os.Stderr, "round %d, %s: %.0f\n", round+1, one.name, figures)
-				all := rates[one.name]
-				all.add(figures...)
-				rates[one.name] = all
-				return err
+				fmt.Fprintf(os.Stderr, "round %d, %s: %.0f\n", round+1, one.name, costs)
+				rates.add(one.name, costs, func(c cost) float64 { return c.rate })
+				client.add(one.name, costs, func(c cost) float64 { return c.client })
+				server.add(one.name, costs, func(c cost) float64 { return c.servers })
+				return nil
 			})
 			if err != nil {
 				return fmt.Errorf("%s: %w", one.name, err)
 			}
 		}
 	}
-	printComparison(rates)
+	rates.print("Rows a second")
+	printRatios(rates)
+	client.print("Client's CPU, µs a row")
+	server.print("Servers' CPU, µs a row")
 	return nil
 }
 
-func printComparison(rates map[string]series) {
-	columns := []string{"Bulk load", "Single-row write", "Point read", "Scan"}
-	printHeading(append([]string{"Rows a second"}, columns...)...)
+// table holds a series for each server.
+type table map[string]series
+
+func (t table) add(server string, costs []cost, figure func(cost) float64) {
+	figures := make([]float64, len(costs))
+	for i, one := range costs {
+		figures[i] = figure(one)
+	}
+	all := t[server]
+	all.add(figures...)
+	t[server] = all
+}
+
+func (t table) print(title string) {
+	printHeading(append([]string{title}, columns...)...)
 	for _, one := range servers {
-		if rates[one.name] != nil {
-			rates[one.name].print(one.name, "%.0f")
+		if t[one.name] != nil {
+			t[one.name].print(one.name, "%.0f")
 		}
 	}
+}
+
+func printRatios(rates table) {
 	printHeading(append([]string{"Ratio"}, columns...)...)
 	for _, pair := range ratios {
 		over, under := rates[pair[0]], rates[pair[1]]

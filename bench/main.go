@@ -24,10 +24,10 @@ var parts = map[string]func(*bench, context.Context) error{
 
 // bench is the settings of a run.
 type bench struct {
-	binary, dir string
-	rounds      int
-	duration    time.Duration
-	rows        int64
+	binary, dir, profiles string
+	rounds                int
+	duration              time.Duration
+	rows                  int64
 	// only limits the comparison to some servers.
 	only   []string
 	scales []string
@@ -50,6 +50,7 @@ func run(ctx context.Context, args []string) (err error) {
 	var b bench
 	flags := flag.NewFlagSet("bench", flag.ExitOnError)
 	flags.StringVar(&b.binary, "spillway", "../bin/spillway", "the binary to measure")
+	flags.StringVar(&b.profiles, "profiles", "", "a directory for CPU profiles of Spillway in the comparison")
 	flags.IntVar(&b.rounds, "rounds", 3, "times that each server takes its turn; the median counts")
 	flags.DurationVar(&b.duration, "duration", 4*time.Second, "how long each timed workload runs")
 	flags.Int64Var(&b.rows, "rows", 100_000, "rows in the main workload")

@@ -36,11 +36,10 @@ func (b *bench) idle(ctx context.Context) error {
 				if err := notify.Wait(ctx, nil, wait); err != nil {
 					return err
 				}
-				times, err := processOf(s.federation.Nodes[0]).TimesWithContext(ctx)
-				if err != nil {
+				var err error
+				if used[i], err = cpuSecondsOf(ctx, s.federation.Nodes[0].PID()); err != nil {
 					return err
 				}
-				used[i] = times.User + times.System
 			}
 			fmt.Printf("| One node of %d | %.1f%% |\n", nodes, 100*(used[1]-used[0])/idleWindow.Seconds())
 			return nil
@@ -51,8 +50,6 @@ func (b *bench) idle(ctx context.Context) error {
 	}
 	return nil
 }
-
-func processOf(node *launch.Node) *process.Process { return &process.Process{Pid: int32(node.PID())} }
 
 // scale repeats the load and the point reads with more rows, then kills the node and restarts it.
 func (b *bench) scale(ctx context.Context) error {
@@ -93,7 +90,7 @@ func (b *bench) scale(ctx context.Context) error {
 // peakMemory samples the node's resident size while work runs.
 func peakMemory(ctx context.Context, node *launch.Node, work func() error) (peak uint64, err error) {
 	err = beside(ctx, func(ctx context.Context) error {
-		memory, err := processOf(node).MemoryInfoWithContext(ctx)
+		memory, err := (&process.Process{Pid: int32(node.PID())}).MemoryInfoWithContext(ctx)
 		if err != nil {
 			return err
 		}

@@ -30,6 +30,8 @@ type setup struct {
 	*bench
 	dir     string
 	closers []func() error
+	// spawned has the ids of the servers' processes, unless they are Spillway's.
+	spawned []int
 	// federation and admin are set when the server is Spillway.
 	federation *launch.Federation
 	admin      *admin.Client
@@ -137,6 +139,7 @@ func (s *setup) spawn(ctx context.Context, address string, args ...string) error
 	if err := child.Start(); err != nil {
 		return err
 	}
+	s.spawned = append(s.spawned, child.Process.Pid)
 	s.closers = append(s.closers, func() error {
 		err := child.Process.Kill()
 		_ = child.Wait() // It reports the kill.
