@@ -1,17 +1,20 @@
 package journal
 
 import (
+	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
 	"testing"
 
 	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/skl"
+	"github.com/dgraph-io/badger/v4/y"
 
 	"github.com/spillway-db/spillway/internal/cell"
 	"github.com/spillway-db/spillway/internal/testutil"
 )
 
-// BenchmarkGeneration fills and then scans a generation, and a whole Badger store in its place.
+// BenchmarkGeneration fills and then scans a generation, and in its place Badger's skiplist and a whole store.
 func BenchmarkGeneration(b *testing.B) {
 	const rows, columns, size = 20_000, 10, 64 << 20
 	value, random := make([]byte, 100), rand.New(rand.NewPCG(1, 2))
@@ -32,18 +35,30 @@ func BenchmarkGeneration(b *testing.B) {
 			b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N*len(keys)), "ns/cell")
 		})
 	}
-	measure("skiplist", func(*testing.B) (found int) {
-		g := generation{room: slabBytes(size)}
-		var scratch []byte
+	measure("generation", func(*testing.B) (found int) {
+		var g generation
 		for i, key := range keys {
-			scratch = g.put(change{key: key, value: value, version: firstVersion(1) + version(i)}, size, scratch)
+			g.put(change{key: key, value: value, version: firstVersion(1) + version(i)}, size)
 		}
 		for range g.changes([]Floor{{Range: everything}}, 1) {
 			found++
 		}
 		return found
 	})
-	measure("store", func(b *testing.B) (found int) {
+	measure("badger-skiplist", func(*testing.B) (found int) {
+		list := skl.NewSkiplist(size)
+		var versioned []byte
+		for i, key := range keys {
+			versioned = binary.BigEndian.AppendUint64(append(versioned[:0], key...), uint64(i))
+			list.Put(versioned, y.ValueStruct{Value: value})
+		}
+		at := list.NewIterator()
+		for at.SeekToFirst(); at.Valid(); at.Next() {
+			found++
+		}
+		return found
+	})
+	measure("badger-store", func(b *testing.B) (found int) {
 		db, err := badger.OpenManaged(badger.DefaultOptions("").WithInMemory(true).WithDetectConflicts(false).WithLogger(nil))
 		testutil.Must(b, err)
 		batch := db.NewWriteBatchAt(1)

@@ -34,7 +34,7 @@ type machine struct {
 	snapshotDue notify.Nudge
 	loggedBytes int64
 
-	prefix, scratch []byte
+	prefix []byte
 }
 
 func newMachine(fullBytes int64) *machine {
@@ -126,7 +126,7 @@ func (m *machine) insert(write *Write, next version, micros int64) (version, err
 	return next, nil
 }
 
-func (m *machine) put(g *generation, c change) { m.scratch = g.put(c, m.fullBytes, m.scratch) }
+func (m *machine) put(g *generation, c change) { g.put(c, m.fullBytes) }
 
 func (m *machine) applyControl(body []byte, micros int64) (refused bool, err error) {
 	record, err := codec.Unmarshal[control](body)
@@ -161,7 +161,7 @@ func (m *machine) seal(number uint64) {
 	}
 	full.through, full.released = m.next.index, &releaseNotice{done: make(chan struct{})}
 	m.next.sealed = append(slices.Clip(m.next.sealed), full)
-	m.next.live = generation{number: number + 1, room: slabBytes(min(full.bytes, m.fullBytes))}
+	m.next.live = generation{number: number + 1}
 	m.askForSnapshot()
 }
 

@@ -186,9 +186,9 @@ func TestExpiredRequestIDsFailAsForgotten(t *testing.T) {
 	}
 }
 
-func TestGenerationOutgrowsItsSlabs(t *testing.T) {
+func TestGenerationHoldsValuesOfAnySize(t *testing.T) {
 	s, want := newScript(t), make(map[string]string)
-	for i, size := range []int{10, minSlabBytes - 300, 1, 3 * testSize, 0, testSize} {
+	for i, size := range []int{10, 256<<10 - 300, 1, 3 * testSize, 0, testSize} {
 		row, value := fmt.Sprint(9-i), strings.Repeat("v", size)
 		s.write(row + "=" + value)
 		want[row] = value

@@ -173,5 +173,5 @@ func parseChange(frame []byte) (change, bool) {
 		return change{}, false
 	}
 	key, value, ok := cell.CutField(frame[used+more:])
-	return change{key: key, value: value, version: version(v), millis: int64(millis)}, ok && len(key) <= maxKeySize
+	return change{key: key, value: value, version: version(v), millis: int64(millis)}, ok
 }

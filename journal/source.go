@@ -3,8 +3,7 @@ package journal
 import (
 	"bytes"
 
-	"github.com/dgraph-io/badger/v4/skl"
-	"github.com/dgraph-io/badger/v4/y"
+	"github.com/spillway-db/spillway/internal/skiplist"
 )
 
 // window is the part of a journal that one read sees.
@@ -14,76 +13,52 @@ type window struct {
 	floor, ceiling version
 }
 
-// source reads one skiplist for a fused cursor. It gives the newest visible version of each key.
+// source reads one generation for a fused cursor. It gives the newest visible version of each key.
 type source struct {
-	window  *window
-	at      *skl.Iterator
-	key     []byte
-	version version
-	scratch []byte
+	window
+	at skiplist.Iterator
 }
 
-func (s *source) Key() []byte   { return s.key }
-func (s *source) Value() []byte { return s.at.Value().Value }
-func (s *source) Rank() uint64  { return uint64(s.version) }
+func (s *source) Key() []byte   { return s.at.Key() }
+func (s *source) Value() []byte { return s.at.Value() }
+func (s *source) Rank() uint64  { return s.at.Version() }
 func (s *source) Err() error    { return nil }
 func (s *source) Close() error  { return nil }
 
 func (s *source) SeekGE(key []byte) bool {
-	if bytes.Compare(key, s.window.lower) < 0 {
-		key = s.window.lower
+	if bytes.Compare(key, s.lower) < 0 {
+		key = s.lower
 	}
-	s.at.Seek(s.target(key, s.window.ceiling))
-	return s.settle()
+	return s.settle(s.at.Seek(key, uint64(s.ceiling)))
 }
 
 // SeekLT may land on a version outside the window. That costs a reversed read one empty row.
 func (s *source) SeekLT(key []byte) bool {
-	if bytes.Compare(key, s.window.upper) > 0 {
-		key = s.window.upper
+	if bytes.Compare(key, s.upper) > 0 {
+		key = s.upper
 	}
-	s.at.SeekForPrev(s.target(key, ^version(0)))
-	if !s.at.Valid() {
-		return false
-	}
-	s.key = y.ParseKey(s.at.Key())
-	return bytes.Compare(s.key, s.window.lower) >= 0
+	return s.at.SeekBefore(key) && bytes.Compare(s.at.Key(), s.lower) >= 0
 }
 
-func (s *source) Next() bool {
-	s.leaveKey()
-	return s.settle()
-}
+func (s *source) Next() bool { return s.settle(s.leaveKey()) }
 
-// leaveKey passes the current key's older versions, of which a hot cell has many.
-func (s *source) leaveKey() {
-	if s.at.Next(); s.at.Valid() && bytes.Equal(y.ParseKey(s.at.Key()), s.key) {
-		s.at.Seek(s.target(s.key, 0))
-	}
+// leaveKey passes the current key's older versions, of which a hot cell has many. None is zero.
+func (s *source) leaveKey() bool {
+	key := s.at.Key()
+	return s.at.Next() && (!bytes.Equal(s.at.Key(), key) || s.at.Seek(key, 0))
 }
 
 // settle moves forward to a visible version.
-func (s *source) settle() bool {
-	for s.at.Valid() {
-		s.key, s.version = y.ParseKey(s.at.Key()), version(y.ParseTs(s.at.Key()))
-		switch {
-		case bytes.Compare(s.key, s.window.upper) >= 0:
-			return false
-		case s.version > s.window.ceiling:
-			s.at.Next()
-		case s.version <= s.window.floor:
-			s.leaveKey()
+func (s *source) settle(found bool) bool {
+	for found && bytes.Compare(s.at.Key(), s.upper) < 0 {
+		switch v := version(s.at.Version()); {
+		case v > s.ceiling:
+			found = s.at.Next()
+		case v <= s.floor:
+			found = s.leaveKey()
 		default:
 			return true
 		}
 	}
 	return false
-}
-
-func (s *source) target(key []byte, v version) []byte {
-	if cap(s.scratch) < len(key)+versionSize {
-		s.scratch = make([]byte, 0, len(key)+versionSize)
-	}
-	s.scratch = appendVersion(append(s.scratch[:0], key...), v)
-	return s.scratch
 }

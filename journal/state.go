@@ -105,19 +105,16 @@ func (s *State) Share(p *metadata.Partition) (Share, bool) {
 
 // concerns reports whether g can hold changes above the floor and no later than through.
 func (s Share) concerns(g *generation, through uint64) bool {
-	return (g.through == 0 || g.through > s.floor) && g.lowest <= lastVersion(through)
+	return g.bytes > 0 && (g.through == 0 || g.through > s.floor) && g.lowest <= lastVersion(through)
 }
 
 // Sources appends the sources that read the share's cells in rows, as they stood at index through.
 func (s Share) Sources(dst []partition.Source, rows partition.Range, through uint64) []partition.Source {
-	visible := &window{floor: lastVersion(s.floor), ceiling: lastVersion(min(through, s.state.index))}
+	visible := window{floor: lastVersion(s.floor), ceiling: lastVersion(min(through, s.state.index))}
 	visible.lower, visible.upper = rows.Bounds()
 	for g := range s.state.generations {
-		if !s.concerns(g, through) {
-			continue
-		}
-		for _, slab := range g.slabs {
-			dst = append(dst, &source{window: visible, at: slab.NewIterator()})
+		if s.concerns(g, through) && (!rows.IsRow() || g.rows.mayHold(visible.lower)) {
+			dst = append(dst, &source{window: visible, at: g.cells.Iterator()})
 		}
 	}
 	return dst

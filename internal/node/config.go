@@ -82,7 +82,7 @@ func DefaultConfig() Config {
 
 const (
 	minSize = 1 << 20
-	// maxJournalSize keeps a generation within a few skiplists.
+	// maxJournalSize bounds the log that a restart replays.
 	maxJournalSize = 4 << 30
 	minDiskQuota   = 16 << 20
 	maxDiskReserve = 1 << 50
