@@ -16,17 +16,22 @@ import (
 	"github.com/spillway-db/spillway/metadata"
 )
 
+// outcome waits until a node is ready or has failed, and returns the failure.
+func outcome(started *node.Node) error {
+	select {
+	case <-started.Failed():
+	case <-started.Ready():
+	case <-time.After(nodetest.Limit):
+	}
+	return started.Err()
+}
+
 // expectRefusal starts a node that must fail, at once or before it is ready, with the given words.
 func expectRefusal(t *testing.T, config node.Config, words string) {
 	t.Helper()
 	started, err := node.Start(t.Context(), config)
 	if err == nil {
-		select {
-		case <-started.Failed():
-		case <-started.Ready():
-		case <-time.After(nodetest.Limit):
-		}
-		err = started.Err()
+		err = outcome(started)
 		testutil.Must(t, started.Close())
 	}
 	if err == nil || !strings.Contains(err.Error(), words) {
@@ -69,6 +74,30 @@ func TestNodeRefusesWhatIsNotItsOwn(t *testing.T) {
 	misled := other.Configs[0]
 	misled.Segments = founder.Segments
 	expectRefusal(t, misled, "belongs to federation")
+}
+
+func TestRestartOnACopyIsRefusedThoughItsFirstProofFails(t *testing.T) {
+	t.Parallel()
+	f := nodetest.Start(t, 1)
+	testutil.Must(t, f.Add(observer).Close())
+	var log testutil.Log
+	config := f.Configs[1]
+	config.Segments, config.Logger = t.TempDir(), logTo(&log)
+	marker, err := os.ReadFile(filepath.Join(f.Configs[0].Segments, "FEDERATION"))
+	testutil.Must(t, err)
+	testutil.Must(t, os.WriteFile(filepath.Join(config.Segments, "FEDERATION"), marker, 0o600))
+	// A file in the place of this directory fails every write to the store.
+	obstacle := filepath.Join(config.Segments, ".uploads")
+	testutil.Must(t, os.WriteFile(obstacle, nil, 0o600))
+
+	started, err := node.Start(t.Context(), config)
+	testutil.Must(t, err)
+	defer func() { testutil.Must(t, started.Close()) }()
+	log.Await(t, nodetest.Limit, "no proof of the segment store yet")
+	testutil.Must(t, os.Remove(obstacle))
+	if err := outcome(started); err == nil || !strings.Contains(err.Error(), "not hold copies") {
+		t.Fatalf("got %v, want a refusal of the copy", err)
+	}
 }
 
 func TestDamagedDataDirectoryIsRefusedUntouched(t *testing.T) {

@@ -61,7 +61,8 @@ func (w witness) CheckProof(ctx context.Context, request *wire.CheckProofRequest
 // one to ask goes ahead, and those that start later ask it.
 func (n *Node) proveStore(ctx context.Context) error {
 	for deadline := time.Now().Add(proofLimit); ; {
-		switch err := n.askWitnesses(ctx); {
+		err := n.askWitnesses(ctx)
+		switch {
 		case status.Code(err) == codes.FailedPrecondition:
 			return fmt.Errorf("--segments %s: %s", n.store.Location(), status.Convert(err).Message())
 		case err == nil:
@@ -71,6 +72,7 @@ func (n *Node) proveStore(ctx context.Context) error {
 			n.logger.Warn("starting without proof that the segment store is the one that the other nodes use", "error", err)
 			return nil
 		}
+		n.logger.Debug("no proof of the segment store yet", "error", err)
 		if err := notify.Wait(ctx, nil, witnessLimit/10); err != nil {
 			return err
 		}
