@@ -12,6 +12,7 @@ import (
 	"net"
 	"os"
 	"sync/atomic"
+	"syscall"
 	"time"
 	"unsafe"
 )
@@ -30,6 +31,8 @@ type Report struct{ Node, Step string }
 type Orders struct {
 	// Fail makes the step return an error.
 	Fail bool
+	// As, if set, is that error in place of the step's usual one.
+	As syscall.Errno
 	// Skew is added to the wall clock.
 	Skew time.Duration
 	// Without names a safeguard to do without, to show that a test would miss it.
@@ -55,6 +58,9 @@ func Step(name string, failure error) error {
 	orders, err := ask(Report{Node: os.Getenv(NodeVariable), Step: name})
 	if err != nil {
 		panic(fmt.Errorf("ask the test about the step %q: %w", name, err))
+	}
+	if orders.As != 0 {
+		failure = orders.As
 	}
 	if standing.Store(&orders); orders.Fail {
 		return fmt.Errorf("injected at %q: %w", name, failure)

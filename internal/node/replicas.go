@@ -120,7 +120,7 @@ func (r *replicas) Close() error {
 // awaitIndex returns once the node has a copy of the index.
 func (r *replicas) awaitIndex(ctx context.Context) error {
 	for changed := r.node.index.Changed(); r.node.index.State().Revision == 0; changed = r.node.index.Changed() {
-		if err := r.await(ctx, changed); err != nil {
+		if err := r.await(ctx, changed, nil); err != nil {
 			return err
 		}
 	}
@@ -135,10 +135,16 @@ func (r *replicas) follow(ctx context.Context) error {
 	}
 	for {
 		changed := r.node.index.Changed()
-		if stored, err = r.align(ctx, r.node.index.State(), stored); err != nil {
+		state := r.node.index.State()
+		if stored, err = r.align(ctx, state, stored); err != nil {
 			return err
 		}
-		if err := r.await(ctx, changed); err != nil {
+		// A replica that could not be made waits for disk space, whose return changes nothing in the index.
+		var retry <-chan time.Time
+		if slices.ContainsFunc(listedGroups(state, r.node.identity.Node), func(id metadata.ServiceID) bool { return !slices.Contains(stored, id) }) {
+			retry = time.After(reopenPause)
+		}
+		if err := r.await(ctx, changed, retry); err != nil {
 			return err
 		}
 	}
@@ -160,10 +166,7 @@ func (r *replicas) align(ctx context.Context, state *metadata.State, stored []me
 		case isNew && slices.Contains(group.Voters, self):
 			err = r.quarantine(id, r.missing(id))
 		case isNew:
-			if err = raftgroup.Prepare(r.node.dir.groupDir(id), group.Listed); err == nil {
-				err = r.launch(id, false)
-			} else if headroom.IsNoSpace(err) {
-				// It has no directory yet, so the next turn tries again.
+			if err = r.create(id, group.Listed); headroom.IsNoSpace(err) {
 				unmade, err = append(unmade, id), r.node.disks.ballast.Drop()
 			}
 		default:
@@ -186,6 +189,17 @@ func (r *replicas) align(ctx context.Context, state *metadata.State, stored []me
 		}
 	}
 	return slices.DeleteFunc(listed, func(id metadata.ServiceID) bool { return slices.Contains(unmade, id) }), nil
+}
+
+// create makes a new replica and launches it. If it fails for lack of space, there is no directory yet.
+func (r *replicas) create(id metadata.ServiceID, admitted metadata.Position) error {
+	dir := r.node.dir.groupDir(id)
+	err := raftgroup.Prepare(dir, admitted)
+	// If only the last sync failed then the directory is there, and opening it repeats that sync.
+	if err == nil || (headroom.IsNoSpace(err) && raftgroup.Intact(dir) == nil) {
+		return r.launch(id, false)
+	}
+	return err
 }
 
 // missing refuses to start a voter empty. It would have forgotten what it acknowledged, and could elect

@@ -56,8 +56,9 @@ func (r *replicas) suspend(id metadata.ServiceID, bootstrap bool, cause error) {
 	r.node.disks.changed.Send()
 }
 
-// await waits for the index to change. It revives and repairs replicas meanwhile, since the index may need one.
-func (r *replicas) await(ctx context.Context, changed <-chan struct{}) error {
+// await waits for the index to change, or for retry. It revives and repairs replicas meanwhile, since the
+// index may need one.
+func (r *replicas) await(ctx context.Context, changed <-chan struct{}, retry <-chan time.Time) error {
 	for {
 		var again <-chan time.Time
 		suspended, reviveErr := r.revive()
@@ -70,6 +71,8 @@ func (r *replicas) await(ctx context.Context, changed <-chan struct{}) error {
 		}
 		select {
 		case <-changed:
+			return nil
+		case <-retry:
 			return nil
 		case <-ctx.Done():
 			return ctx.Err()

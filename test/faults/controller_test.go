@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -35,6 +36,7 @@ type controller struct {
 	watcher watcher
 	skews   map[string]time.Duration
 	without inject.Safeguard
+	failure syscall.Errno
 }
 
 func startController(t *testing.T) *controller {
@@ -70,7 +72,7 @@ func (c *controller) answer(conn net.Conn) {
 		return
 	}
 	c.mu.Lock()
-	watch, orders := c.watcher, inject.Orders{Skew: c.skews[report.Node], Without: c.without}
+	watch, orders := c.watcher, inject.Orders{As: c.failure, Skew: c.skews[report.Node], Without: c.without}
 	c.mu.Unlock()
 	orders.Fail = watch != nil && watch(report.Node, report.Step)
 	_ = json.NewEncoder(conn).Encode(orders) // The node may have been killed at this step.
@@ -81,6 +83,13 @@ func (c *controller) watch(w watcher) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.watcher = w
+}
+
+// failAs chooses the error of the steps that fail.
+func (c *controller) failAs(failure syscall.Errno) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.failure = failure
 }
 
 func (c *controller) setClock(node string, skew time.Duration) {
