@@ -6,27 +6,20 @@ import (
 	"github.com/spillway-db/spillway/metadata"
 )
 
-// Config tunes a Balancer.
-type Config struct {
-	// Interval is how often each data service reports.
-	Interval time.Duration
-	// Tolerance is how far above its share, as a fraction, a service may be loaded. One that is twice
-	// as far below it is filled up.
-	Tolerance float64
-	// MinLoad is the load that some service must reach before load counts at all.
-	MinLoad float64
-	// AwayGrace is how long a service may be led away from its home before its partitions are spread.
-	AwayGrace time.Duration
-	// MaxSenders bounds the services that are evening things out at one time.
-	MaxSenders int
-}
-
-// DefaultConfig returns the settings that the daemon runs with.
-func DefaultConfig() Config {
-	return Config{Interval: time.Second, Tolerance: 0.08, MinLoad: 100, AwayGrace: 20 * time.Second, MaxSenders: 64}
-}
+// ReportInterval is how often a daemon's data services report.
+const ReportInterval = time.Second
 
 const (
+	// tolerance is how far above its share, as a fraction, a service may be loaded. One that is twice
+	// as far below it is filled up.
+	tolerance = 0.08
+	// minLoad is the load that some service must reach before load counts at all.
+	minLoad = 100
+	// awayGrace is how long a service may be led away from its home before its partitions are spread.
+	awayGrace = 20 * time.Second
+	// maxSenders bounds the services that are evening things out at one time.
+	maxSenders = 64
+
 	// settleTime is how long the rates of a partition that has moved take to reach 90% of the truth.
 	settleTime = 10 * HalfLife / 3
 	// patience is how long an imbalance must last, in a service that has not been moving partitions.
@@ -46,8 +39,9 @@ const (
 // It does not predict what a move will do to the load. A service that has sent or received one sits
 // out until it reports on a time after the move, so late reports make balancing slow, never unstable.
 type Balancer struct {
-	config  Config
-	members map[metadata.ServiceID]*member
+	interval   time.Duration
+	maxSenders int
+	members    map[metadata.ServiceID]*member
 
 	// The rest is what the last survey found.
 	surveyed  time.Time
@@ -58,9 +52,9 @@ type Balancer struct {
 	idle, calm bool
 }
 
-// New returns a balancer that has heard from no one.
-func New(config Config) *Balancer {
-	return &Balancer{config: config, members: map[metadata.ServiceID]*member{}, idle: true}
+// New returns a balancer that has heard from no one, and expects each service to report once an interval.
+func New(interval time.Duration) *Balancer {
+	return &Balancer{interval: interval, maxSenders: maxSenders, members: map[metadata.ServiceID]*member{}, idle: true}
 }
 
 // Advise takes in a report that arrives at time now, and returns the advice for its sender.
@@ -79,7 +73,7 @@ func (b *Balancer) Advise(state *metadata.State, report Report, now time.Time) A
 			b.even(now)
 		}
 	}
-	advice := Advice{Expires: now.Add(b.lifetime()), Avoid: b.avoid, Share: m.share, Idle: b.idle && m.recent < b.config.MinLoad}
+	advice := Advice{Expires: now.Add(b.lifetime()), Avoid: b.avoid, Share: m.share, Idle: b.idle && m.recent < minLoad}
 	if goal, reason := b.emergency(state, service, m, now); goal != "" {
 		advice.Goal, advice.Reason, advice.Orders = goal, reason, b.spread(m)
 	} else if g := m.grant; g != nil && now.Before(g.expires) && !state.BalancerPaused {
@@ -88,7 +82,7 @@ func (b *Balancer) Advise(state *metadata.State, report Report, now time.Time) A
 	return advice
 }
 
-func (b *Balancer) lifetime() time.Duration { return missedReports * b.config.Interval }
+func (b *Balancer) lifetime() time.Duration { return missedReports * b.interval }
 
 func (b *Balancer) member(service *metadata.Service, now time.Time) *member {
 	m := b.members[service.ID]
@@ -103,12 +97,12 @@ func (b *Balancer) member(service *metadata.Service, now time.Time) *member {
 // Utilization is how a data service's load compares with its share.
 type Utilization string
 
-// The labels. A service is Unavailable while it is silent, leaving, led away from home or low on disk.
+// The labels. A service is unavailable while it is silent, leaving, led away from home or low on disk.
 const (
-	Even          Utilization = "even"
-	OverUtilized  Utilization = "over-utilized"
-	UnderUtilized Utilization = "under-utilized"
-	Unavailable   Utilization = "unavailable"
+	evenlyUtilized Utilization = "even"
+	overUtilized   Utilization = "over-utilized"
+	underUtilized  Utilization = "under-utilized"
+	unavailable    Utilization = "unavailable"
 )
 
 // Score is the balancer's view of one data service.
@@ -124,7 +118,7 @@ type Score struct {
 func (b *Balancer) Scores() []Score {
 	scores := make([]Score, len(b.all))
 	for i, m := range b.all {
-		score := Score{Report: m.report, Score: 1, Utilization: Even}
+		score := Score{Report: m.report, Score: 1, Utilization: evenlyUtilized}
 		score.Report.Service = m.id
 		measure := b.measure(EvenLoad)
 		if b.idle {
@@ -136,11 +130,11 @@ func (b *Balancer) Scores() []Score {
 		}
 		switch {
 		case !m.peer:
-			score.Score, score.Utilization = 0, Unavailable
+			score.Score, score.Utilization = 0, unavailable
 		case measure.over(has, share):
-			score.Utilization = OverUtilized
+			score.Utilization = overUtilized
 		case measure.under(has, share):
-			score.Utilization = UnderUtilized
+			score.Utilization = underUtilized
 		}
 		scores[i] = score
 	}

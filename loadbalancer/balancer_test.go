@@ -31,7 +31,7 @@ type federation struct {
 }
 
 func newFederation(t *testing.T, loads ...float64) *federation {
-	f := &federation{t: t, state: metadata.NewState(), balancer: New(DefaultConfig()), now: time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)}
+	f := &federation{t: t, state: metadata.NewState(), balancer: New(ReportInterval), now: time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)}
 	create := &metadata.CreateTable{Table: metadata.Table{Name: "t"}}
 	for i, load := range loads {
 		node := metadata.Node{ID: nodeID(i + 1), Name: string(nodeID(i + 1)), Roles: []metadata.Role{metadata.RoleData}}
@@ -219,7 +219,7 @@ func TestLoadThatHasEndedMovesNothing(t *testing.T) {
 		if orders := f.tick(); orders != "" || (second > 3 && !f.advice[0].Idle) {
 			t.Fatalf("%d s after the last request, the orders are %q and idle is %t", second, orders, f.advice[0].Idle)
 		}
-		f.reports[0].Load = f.reports[0].Load.Scale(math.Exp2(-1 / HalfLife.Seconds()))
+		f.reports[0].Load.Reads *= math.Exp2(-1 / HalfLife.Seconds())
 	}
 }
 
@@ -251,7 +251,7 @@ func TestAServiceLedAwayFromHome(t *testing.T) {
 
 func TestSendersAreLimited(t *testing.T) {
 	f := newFederation(t, 1300, 1200, 1100, 400)
-	f.balancer.config.MaxSenders = 2
+	f.balancer.maxSenders = 2
 	f.expectOrders(60, "1 even load 4:300; 2 even load 4:200")
 }
 
@@ -286,7 +286,7 @@ func TestPlace(t *testing.T) {
 	expect("by partitions", Place(f.state, nil, 4), 3, 2, 1, 3)
 	expect("among the usable", Place(f.state, except(3), 3), 2, 1, 2)
 	expect("by load", f.balancer.Place(f.state, nil, 3), 2, 3, 1)
-	expect("by a new balancer", New(DefaultConfig()).Place(f.state, nil, 1), 3)
+	expect("by a new balancer", New(ReportInterval).Place(f.state, nil, 1), 3)
 	standing(2, metadata.Draining)(f)
 	expect("not on a draining node", Place(f.state, nil, 3), 3, 1, 3)
 	expect("unless there is no other", Place(f.state, func(id metadata.ServiceID) bool { return id == 2 }, 1), 2)

@@ -35,12 +35,7 @@ func (l Load) Add(other Load) Load {
 	return Load{l.Reads + other.Reads, l.ReadBytes + other.ReadBytes, l.Writes + other.Writes, l.WriteBytes + other.WriteBytes}
 }
 
-// Scale returns the rates multiplied by factor.
-func (l Load) Scale(factor float64) Load {
-	return Load{l.Reads * factor, l.ReadBytes * factor, l.Writes * factor, l.WriteBytes * factor}
-}
-
-// Report is what a data service's leader tells the balancer, once every Config.Interval.
+// Report is what a data service's leader tells the balancer, once every ReportInterval.
 type Report struct {
 	Service metadata.ServiceID `cbor:"1,keyasint"`
 	// Node is the leader, and Taken is when it measured.

@@ -68,9 +68,9 @@ type measure struct {
 func (b *Balancer) measure(goal Goal) measure {
 	switch {
 	case goal == EvenLoad && b.calm:
-		return measure{goal, calmWidening * b.config.Tolerance, 2 * calmWidening * b.config.Tolerance}
+		return measure{goal, calmWidening * tolerance, 2 * calmWidening * tolerance}
 	case goal == EvenLoad:
-		return measure{goal, b.config.Tolerance, 2 * b.config.Tolerance}
+		return measure{goal, tolerance, 2 * tolerance}
 	case b.idle:
 		return measure{goal, idleByteTolerance, idleByteTolerance}
 	}
@@ -108,7 +108,7 @@ type party struct {
 
 // even gives out the orders that bring load, and failing that bytes, back within tolerance.
 func (b *Balancer) even(now time.Time) {
-	room := b.config.MaxSenders
+	room := b.maxSenders
 	for _, m := range b.all {
 		if m.closeGrant(now, b.lifetime()); m.grant != nil {
 			room--
@@ -216,7 +216,7 @@ func (b *Balancer) emergency(state *metadata.State, service *metadata.Service, m
 	switch {
 	case Leaving(state, service):
 		return Evacuate, "the node is leaving"
-	case away(service) && !m.awaySince.IsZero() && now.Sub(m.awaySince) >= b.config.AwayGrace:
+	case away(service) && !m.awaySince.IsZero() && now.Sub(m.awaySince) >= awayGrace:
 		return Evacuate, fmt.Sprintf("the node has been away for %v", now.Sub(m.awaySince).Round(time.Second))
 	case m.report.LowDisk:
 		return SpareDisk, fmt.Sprintf("the node has only %s of disk free", humanize.IBytes(uint64(max(0, m.report.DiskFree))))
@@ -228,7 +228,7 @@ func (b *Balancer) emergency(state *metadata.State, service *metadata.Service, m
 func (b *Balancer) spread(from *member) []Order {
 	q := b.measure(EvenLoad)
 	total := from.report.Load.Cost()
-	if b.idle || total < b.config.MinLoad {
+	if b.idle || total < minLoad {
 		q, total = b.measure(EvenBytes), float64(from.report.Bytes)
 	}
 	var takers []party

@@ -187,7 +187,7 @@ func (b *Balancer) apportion(now time.Time) {
 	var load, bytes, capacity float64
 	b.idle = true
 	for _, m := range b.all {
-		b.idle = b.idle && (m.recent < b.config.MinLoad || now.Sub(m.heard) > b.lifetime())
+		b.idle = b.idle && (m.recent < minLoad || now.Sub(m.heard) > b.lifetime())
 	}
 	for _, m := range b.peers {
 		// Load that has just moved shows at neither end, so the total can only be too low. That raises

@@ -176,7 +176,7 @@ func TestOnlyRecentEventsAreKept(t *testing.T) {
 		begin.Segments = 0
 		f.do(Command{Commit: &Commit{Attempt: AttemptID(f.do(Command{Begin: begin}).ID)}})
 	}
-	events := slices.Collect(f.Events)
+	events := slices.Collect(f.EventsAfter(0))
 	expect(t, "the number of events", len(events), keptEvents)
 	expect(t, "the first", events[0].Number, 11)
 }

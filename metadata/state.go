@@ -308,10 +308,7 @@ func (s *State) Reservation(id ReservationID) *Reservation { return s.reservatio
 // Reservations yields the reservations, oldest first.
 func (s *State) Reservations(yield func(*Reservation) bool) { s.reservations.all(yield) }
 
-// Events yields the most recent attempts to have ended, oldest first.
-func (s *State) Events(yield func(*Event) bool) { s.events.all(yield) }
-
-// EventsAfter yields those of Events whose numbers are above last.
+// EventsAfter yields the most recent attempts to have ended whose numbers are above last, oldest first.
 func (s *State) EventsAfter(last EventNumber) iter.Seq[*Event] {
 	return func(yield func(*Event) bool) {
 		s.events.tree.Ascend(last+1, func(_ EventNumber, event *Event) bool { return yield(event) })

@@ -10,8 +10,6 @@ type Config struct {
 	PartitionSize int64
 	// MaxAge is the longest that a write may take to reach a segment.
 	MaxAge time.Duration
-	// Merges is how many merges a data service runs at once. A mandatory one may be added to them.
-	Merges int
 	// ReadPrice is how many bytes a merge may write to spare one read one layer. Raising it buys
 	// shallower views with more writing.
 	ReadPrice float64
@@ -19,7 +17,7 @@ type Config struct {
 
 // DefaultConfig returns the settings that the daemon runs with, unless its flags say otherwise.
 func DefaultConfig() Config {
-	return Config{JournalSize: 64 << 20, PartitionSize: 256 << 20, MaxAge: time.Minute, Merges: 2, ReadPrice: 3 << 10}
+	return Config{JournalSize: 64 << 20, PartitionSize: 256 << 20, MaxAge: time.Minute, ReadPrice: 3 << 10}
 }
 
 // Overdue reports whether a live journal must be sealed because of its oldest cell, which a zero time

@@ -3,6 +3,7 @@ package overflow
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -91,7 +92,7 @@ func (f figure) String() string {
 	case unitPercent:
 		return fmt.Sprintf("%.0f%%", 100*f.value)
 	case unitSpan:
-		return time.Duration(f.value).Round(time.Second).String()
+		return strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace(time.Duration(f.value).Round(time.Second).String())
 	default:
 		return fmt.Sprintf("%.0f", f.value)
 	}

@@ -42,7 +42,7 @@ type Environment struct {
 	Segments *segment.Library
 	// Warm has a move's target load view into its caches. It fails if the target cannot take a partition.
 	Warm func(ctx context.Context, target metadata.ServiceID, view partition.View) error
-	// MergeLimit, if set, supplies the Snapshot's.
+	// MergeLimit, if set, returns the most that the segment store has room for a merge to write.
 	MergeLimit func() int64
 	Logger     *slog.Logger
 }
@@ -159,9 +159,9 @@ func (m *Manager) plan(now time.Time) ([]*run, error) {
 		}
 	}
 	state := m.env.Journal.State()
-	snapshot.Index, snapshot.Sealed, snapshot.Flush = m.env.Index.State(), state.SealedThrough() != 0, state.Holds(flushThrough)
+	snapshot.Index, snapshot.Sealed, snapshot.flush = m.env.Index.State(), state.SealedThrough() != 0, state.Holds(flushThrough)
 	if m.env.MergeLimit != nil {
-		snapshot.MergeLimit = m.env.MergeLimit()
+		snapshot.mergeLimit = m.env.MergeLimit()
 	}
 	snapshot.Activity = m.meter.activity(snapshot.Index, m.env.Service, now)
 	if err := m.measureSealed(state, &snapshot); err != nil {
@@ -232,7 +232,7 @@ func (m *Manager) recall(snapshot *Snapshot) {
 			continue
 		}
 		activity := snapshot.Activity[id]
-		activity.Unsplittable, activity.Failed = past.unsplittable, past.failed
+		activity.Unsplittable, activity.failed = past.unsplittable, past.failed
 		snapshot.Activity[id] = activity
 	}
 }

@@ -12,6 +12,8 @@ import (
 const (
 	// maxReshapes bounds the splits and joins in flight, since a build may have to wait for them.
 	maxReshapes = 4
+	// maxMerges bounds the merges in flight. A mandatory one may be added to them.
+	maxMerges = 2
 	// maxMoves bounds the moves in flight.
 	maxMoves = 16
 	// retryDelay is how long a partition is left alone after a task on it has failed.
@@ -125,7 +127,7 @@ func newPlanner(snapshot Snapshot, config Config) *planner {
 		if activity, active := pl.Activity[p.ID]; active {
 			activities = append(activities, activity)
 			o.Activity, o.cost = &activities[len(activities)-1], activity.Load.Cost()
-			o.busy = o.busy || pl.Now.Sub(activity.Failed) < retryDelay
+			o.busy = o.busy || pl.Now.Sub(activity.failed) < retryDelay
 		}
 		if i > 0 && all[i-1].Range.Meets(p.Range) {
 			o.left, all[i-1].right = &all[i-1], o

@@ -27,7 +27,7 @@ func (pl *planner) planBuild() {
 			task.Partitions, bytes = append(task.Partitions, p.Partition), bytes+p.Sealed.Bytes
 		}
 	}
-	task.Reason = phrase("the sealed journal holds %v for %v of %v partitions", asBytes(bytes), asCount(len(task.Partitions)), asCount(pl.Index.Holdings(pl.Service).Partitions))
+	task.Reason = phrase("the sealed journal holds %v for %v of the node's partitions", asBytes(bytes), asCount(len(task.Partitions)))
 	if len(carried) > 0 {
 		task.Reason += phrase("; %v for %v more is carried forward", asBytes(carriedBytes), asCount(len(carried)))
 	}
@@ -41,7 +41,7 @@ func buffered(p *owned) bool {
 // carried chooses the buffers that stay in the journal, smallest first. One past half of MaxAge would
 // soon force an overflow of its own.
 func (pl *planner) carried() (map[metadata.PartitionID]bool, int64) {
-	if pl.Flush {
+	if pl.flush {
 		return nil, 0
 	}
 	var small []*owned

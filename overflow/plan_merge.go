@@ -35,14 +35,13 @@ func (pl *planner) mergeTask(m merge) *Task {
 
 // planMerges starts the mandatory merges, then the best of the others, as far as the budget goes.
 func (pl *planner) planMerges() {
-	budget := max(1, pl.config.Merges)
-	if pl.merges > budget {
+	if pl.merges > maxMerges {
 		return
 	}
 	leaving := pl.leaving()
 	var due []merge
 	for _, p := range pl.owned {
-		if p.busy || pl.passedOver(p) || (pl.merges == budget && mergeForBounds(p).of == nil) {
+		if p.busy || pl.passedOver(p) || (pl.merges == maxMerges && mergeForBounds(p).of == nil) {
 			continue
 		}
 		if m := pl.merge(p); m.of != nil && (m.mandatory || !leaving) {
@@ -59,7 +58,7 @@ func (pl *planner) planMerges() {
 		return cmp.Compare(b.priority, a.priority)
 	})
 	for _, m := range due {
-		if pl.merges < budget || (m.mandatory && pl.merges == budget) {
+		if pl.merges < maxMerges || (m.mandatory && pl.merges == maxMerges) {
 			pl.start(pl.mergeTask(m), m.of)
 		}
 	}
@@ -83,8 +82,8 @@ func (pl *planner) merge(p *owned) merge {
 		best.mandatory, best.priority = true, m.priority
 	}
 	// Deletes can make the output far smaller than the inputs, and are how a full store is freed.
-	if inputs := p.View[best.from:best.to]; pl.MergeLimit > 0 && len(inputs) > 0 {
-		if stats := inputs.Stats(); stats.Bytes > pl.MergeLimit && stats.Tombstones == 0 {
+	if inputs := p.View[best.from:best.to]; pl.mergeLimit > 0 && len(inputs) > 0 {
+		if stats := inputs.Stats(); stats.Bytes > pl.mergeLimit && stats.Tombstones == 0 {
 			pl.no("the segment store has no room for a merge of %v", asBytes(stats.Bytes))
 			return merge{}
 		}

@@ -63,7 +63,7 @@ func TestPlanMergesForSpace(t *testing.T) {
 			later(idle)(b)
 		}
 	}
-	room := func(bytes int64) func(*bench) { return func(b *bench) { b.MergeLimit = bytes } }
+	room := func(bytes int64) func(*bench) { return func(b *bench) { b.mergeLimit = bytes } }
 	rest := 3 * time.Minute
 	checkPlans(t, []planCase{
 		{"room in the store", table(sized("", 1, 30*mib, 60*mib)), both(later(rest), room(90*mib)), "merge ^ 2"},

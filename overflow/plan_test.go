@@ -82,7 +82,7 @@ func TestPlanBuilds(t *testing.T) {
 	checkPlans(t, []planCase{
 		{"nothing sealed", mixed, nil, ""},
 		{"small and young is carried", mixed, seal, "build ^ c"},
-		{"a flush carries nothing", mixed, func(b *bench) { b.Sealed, b.Flush = true, true }, "build ^ b c"},
+		{"a flush carries nothing", mixed, func(b *bench) { b.Sealed, b.flush = true, true }, "build ^ b c"},
 		{"an empty build releases the journal", table(sized("", 1, 60*mib)), seal, "build"},
 		{"one build at a time", mixed, func(b *bench) { b.Sealed, b.Running = true, []Task{{Action: metadata.Build}} }, ""},
 		{"a claim stops no build", mixed, func(b *bench) {
@@ -107,8 +107,8 @@ func TestPlanSplits(t *testing.T) {
 		{"over it once built", table(sized("", 1, 95*mib).with(Activity{Sealed: partition.Stats{Bytes: 20 * mib}})), nil, "split ^ 2"},
 		{"one huge row", table(sized("", 1, 140*mib).with(Activity{Unsplittable: 120 * mib})), nil, ""},
 		{"a huge row with more beside it", table(sized("", 1, 190*mib).with(Activity{Unsplittable: 120 * mib})), nil, "split ^ 3"},
-		{"just failed", table(sized("", 1, 120*mib).with(Activity{Failed: benchStart.Add(-time.Second)})), nil, ""},
-		{"failed a while ago", table(sized("", 1, 120*mib).with(Activity{Failed: benchStart.Add(-time.Minute)})), nil, "split ^ 2"},
+		{"just failed", table(sized("", 1, 120*mib).with(Activity{failed: benchStart.Add(-time.Second)})), nil, ""},
+		{"failed a while ago", table(sized("", 1, 120*mib).with(Activity{failed: benchStart.Add(-time.Minute)})), nil, "split ^ 2"},
 		{"within the budget", many(9, sized("", 1, 120*mib)), func(b *bench) {
 			b.Running = []Task{{Action: metadata.Split, Partitions: []*metadata.Partition{b.at("a01")}}}
 		}, "split ^ 2; split a02 2; split a03 2"},
@@ -198,7 +198,7 @@ func checkContract(t *testing.T, b *bench) {
 		b.begin(task)
 	}
 	reshapes := counts[metadata.Split] + counts[metadata.TailSplit] + counts[metadata.ScatterSplit] + counts[metadata.Join]
-	if counts[metadata.Merge] > b.config.Merges+1 || counts[metadata.Move] > maxMoves || reshapes > maxReshapes || (counts[metadata.Build] == 1) != b.Sealed {
+	if counts[metadata.Merge] > maxMerges+1 || counts[metadata.Move] > maxMoves || reshapes > maxReshapes || (counts[metadata.Build] == 1) != b.Sealed {
 		t.Fatalf("the plans ran %v", counts)
 	}
 	// The claims in the index are enough to keep a partition out of a plan.

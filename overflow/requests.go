@@ -20,8 +20,8 @@ const maxRequests = 256
 const requestPause = 200 * time.Millisecond
 
 var (
-	// ErrElsewhere means that the partition is not, or no longer, this service's.
-	ErrElsewhere = errors.New("the partition is at another data service")
+	// errElsewhere means that the partition is not, or no longer, this service's.
+	errElsewhere = errors.New("the partition is at another data service")
 	// ErrForgotten means that the index no longer shows whether an earlier try of a drop took effect.
 	ErrForgotten = errors.New("the rows may or may not have been dropped")
 	// ErrBusy means that too many requested tasks are waiting.
@@ -192,7 +192,7 @@ func (m *Manager) startRequests(snapshot *Snapshot) []*run {
 	m.requests = slices.DeleteFunc(m.requests, func(asked *request) bool {
 		p := index.Locate(asked.table, asked.row)
 		if p == nil || p.Owner != m.env.Service {
-			asked.answer <- ErrElsewhere
+			asked.answer <- errElsewhere
 			return true
 		}
 		asked.chosen = p.Range

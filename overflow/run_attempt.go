@@ -15,7 +15,7 @@ import (
 const abortLimit = 2 * time.Second
 
 // errOvertaken means that a partition changed between the plan and the task.
-var errOvertaken = fmt.Errorf("%w, or has changed shape", ErrElsewhere)
+var errOvertaken = fmt.Errorf("%w, or has changed shape", errElsewhere)
 
 // run is a task being carried out.
 type run struct {

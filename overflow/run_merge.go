@@ -11,9 +11,6 @@ import (
 	"github.com/spillway-db/spillway/partition"
 )
 
-// systemValueLife is how long a row's bookkeeping, such as an idempotency token, is kept at least.
-const systemValueLife = 15 * time.Minute
-
 // merge rewrites adjacent layers as one. It needs no lane: builds only prepend, and its claim keeps
 // every other task away.
 func (r *run) merge(ctx context.Context) error {
@@ -69,7 +66,7 @@ func (s *sieve) keeps(entry *cell.Entry) bool {
 	const longest = math.MaxInt64 / int64(time.Microsecond)
 	age := time.Duration(max(s.now-entry.Timestamp, -longest)) * time.Microsecond
 	if entry.Family == cell.SystemFamily {
-		return age <= systemValueLife
+		return age <= cell.SystemValueLife
 	}
 	s.newer++
 	return s.family == nil || !s.family.GC.Expires(s.newer-1, age)

@@ -15,10 +15,10 @@ type Snapshot struct {
 	Service metadata.ServiceID
 	// Sealed says that the journal has sealed generations, which only a build releases.
 	Sealed bool
-	// Flush says that nothing may be carried forward.
-	Flush bool
-	// MergeLimit, if set, is the most that the segment store has room for a merge to write.
-	MergeLimit int64
+	// flush says that nothing may be carried forward.
+	flush bool
+	// mergeLimit, if set, is the most that the segment store has room for a merge to write.
+	mergeLimit int64
 	// Activity describes the service's partitions. One that is absent is idle.
 	Activity map[metadata.PartitionID]Activity
 	// ActiveOnly lets the plan pass over idle partitions, unless some must be moved. They change so
@@ -47,6 +47,6 @@ type Activity struct {
 	Samples []string
 	// Unsplittable is its size when a split last found no row boundary in it, or zero.
 	Unsplittable int64
-	// Failed is when a task on it last failed, or zero.
-	Failed time.Time
+	// failed is when a task on it last failed, or zero.
+	failed time.Time
 }

@@ -101,7 +101,7 @@ func (s *Server) consult(ask func(*loadbalancer.Balancer, *metadata.State)) erro
 		return errInactive
 	}
 	if s.balancer == nil {
-		s.balancer = loadbalancer.New(loadbalancer.DefaultConfig())
+		s.balancer = loadbalancer.New(loadbalancer.ReportInterval)
 	}
 	ask(s.balancer, state)
 	return nil

@@ -17,6 +17,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"strings"
+	"time"
 )
 
 // TableID names a table in stored keys. Ids are never reused.
@@ -27,6 +28,10 @@ type FamilyID uint32
 
 // SystemFamily holds a row's bookkeeping. Clients never see it and row tombstones do not hide it.
 const SystemFamily FamilyID = 0
+
+// SystemValueLife is how long merges keep a value of the system family, and so how long an idempotency
+// token counts.
+const SystemValueLife = 15 * time.Minute
 
 const (
 	idSize        = 4

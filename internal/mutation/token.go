@@ -12,9 +12,6 @@ import (
 )
 
 const (
-	// tokenLifetime must not exceed the time for which merges keep a cell of the system family.
-	tokenLifetime = 15 * time.Minute
-
 	minTokenSize = 8
 	maxTokenSize = 1 << 10
 
@@ -44,10 +41,10 @@ func (e *evaluation) spendToken(idempotency *bigtablepb.Idempotency) (replayed b
 	}
 	recorded := e.now
 	if start := idempotency.GetStartTime(); start.GetSeconds() != 0 || start.GetNanos() != 0 {
-		if e.now.Sub(start.AsTime()).Abs() >= tokenLifetime {
+		if e.now.Sub(start.AsTime()).Abs() >= cell.SystemValueLife {
 			return false, status.Errorf(codes.FailedPrecondition,
 				"the idempotency start time %s is not within %v of the server's time, so an earlier attempt may have been applied and forgotten",
-				start.AsTime().Format(time.RFC3339), tokenLifetime)
+				start.AsTime().Format(time.RFC3339), cell.SystemValueLife)
 		}
 		// A client whose clock runs ahead may resend for longer, so its token must last longer.
 		if start.AsTime().After(recorded) {

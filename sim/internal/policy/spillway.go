@@ -41,9 +41,8 @@ type manager struct {
 type generation struct{ through, bytes float64 }
 
 func newSpillway(w *world.World, rewrites bool) world.Policy {
-	config := loadbalancer.DefaultConfig()
-	config.Interval = max(config.Interval, w.Scenario.Tick.Duration())
-	return &spillway{w: w, rewrites: rewrites, config: w.Scenario.Planner(), balancer: loadbalancer.New(config), managers: map[*world.Service]*manager{}}
+	balancer := loadbalancer.New(max(loadbalancer.ReportInterval, w.Scenario.Tick.Duration()))
+	return &spillway{w: w, rewrites: rewrites, config: w.Scenario.Planner(), balancer: balancer, managers: map[*world.Service]*manager{}}
 }
 
 func (sp *spillway) Open(s *world.Service) {
