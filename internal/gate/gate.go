@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/mem"
 	"google.golang.org/grpc/status"
 )
 
@@ -78,6 +79,7 @@ func (p *pool) take(bytes int64) bool {
 // ticket is what one call has been charged.
 type ticket struct {
 	gate                *Gate
+	unmarshal           func(mem.BufferSlice, any) error
 	isScan              bool
 	request, scan, sent int64
 }

@@ -14,6 +14,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/encoding"
 	"google.golang.org/grpc/encoding/gzip"
 	"google.golang.org/grpc/interop/grpc_testing"
 	"google.golang.org/grpc/status"
@@ -60,7 +61,7 @@ func (c countingConn) Write(p []byte) (int, error) {
 
 func start(t *testing.T) *service {
 	s := &service{gate: NewGate(poolBytes, 3<<20)}
-	filter := Filter{s.gate, []string{"grpc.testing.TestService"}, []string{"StreamingOutputCall"}}
+	filter := Filter{s.gate, []string{"grpc.testing.TestService"}, []string{"StreamingOutputCall"}, encoding.GetCodecV2("proto").Unmarshal}
 	server := grpc.NewServer(filter.ServerOption(), grpc.StaticStreamWindowSize(64<<10))
 	grpc_testing.RegisterTestServiceServer(filter.Wrap(server), s)
 	listener, err := net.Listen("tcp", "127.0.0.1:0")

@@ -8,8 +8,6 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/encoding"
-	protocodec "google.golang.org/grpc/encoding/proto"
 	"google.golang.org/grpc/mem"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
@@ -22,6 +20,8 @@ type Filter struct {
 	// Services are the full names of those services, and Scans those of their methods that can be
 	// resumed after any response.
 	Services, Scans []string
+	// Unmarshal decodes a request that has been admitted.
+	Unmarshal func(mem.BufferSlice, any) error
 }
 
 // ServerOption gates streaming calls. It must come before every other stream interceptor: the gate reads
@@ -32,7 +32,7 @@ func (f Filter) ServerOption() grpc.ServerOption {
 		if info.IsClientStream || !slices.Contains(f.Services, service) {
 			return handler(server, stream)
 		}
-		gated := &gatedStream{ServerStream: stream, ticket: ticket{gate: f.Gate, isScan: slices.Contains(f.Scans, method)}}
+		gated := &gatedStream{ServerStream: stream, ticket: ticket{gate: f.Gate, unmarshal: f.Unmarshal, isScan: slices.Contains(f.Scans, method)}}
 		defer gated.release()
 		return handler(server, gated)
 	})
@@ -53,15 +53,15 @@ func (s Server) RegisterService(service *grpc.ServiceDesc, implementation any) {
 	if slices.Contains(s.filter.Services, service.ServiceName) {
 		gated.Methods = slices.Clone(service.Methods)
 		for i, method := range service.Methods {
-			gated.Methods[i].Handler = s.filter.Gate.unary(method.Handler)
+			gated.Methods[i].Handler = s.filter.unary(method.Handler)
 		}
 	}
 	s.Server.RegisterService(&gated, implementation)
 }
 
-func (g *Gate) unary(handler grpc.MethodHandler) grpc.MethodHandler {
+func (f Filter) unary(handler grpc.MethodHandler) grpc.MethodHandler {
 	return func(server any, ctx context.Context, decode func(any) error, interceptor grpc.UnaryServerInterceptor) (any, error) {
-		t := ticket{gate: g}
+		t := ticket{gate: f.Gate, unmarshal: f.Unmarshal}
 		defer t.release()
 		return handler(server, ctx, func(request any) error { return t.receive(ctx, request, decode) }, interceptor)
 	}
@@ -104,8 +104,6 @@ type wireStream interface {
 	Read(size int) (mem.BufferSlice, error)
 }
 
-var codec = encoding.GetCodecV2(protocodec.Name)
-
 // receive admits and decodes a call's one request. ordinary is gRPC's way to decode it.
 func (t *ticket) receive(ctx context.Context, request any, ordinary func(any) error) error {
 	stream, direct := grpc.ServerTransportStreamFromContext(ctx).(wireStream)
@@ -130,7 +128,7 @@ func (t *ticket) receive(ctx context.Context, request any, ordinary func(any) er
 	body, err := stream.Read(int(size))
 	if err == nil {
 		defer body.Free()
-		err = codec.Unmarshal(body, request)
+		err = t.unmarshal(body, request)
 	}
 	return unreadable(ctx, err)
 }

@@ -6,6 +6,7 @@ import (
 	"runtime/debug"
 
 	"github.com/spillway-db/spillway/internal/gate"
+	"github.com/spillway-db/spillway/internal/mutation"
 	"github.com/spillway-db/spillway/internal/scan"
 	"github.com/spillway-db/spillway/internal/wire"
 )
@@ -59,7 +60,7 @@ func (n *Node) limitMemory() *gate.Gate {
 // dataCalls leaves out the administrative services, which an operator needs most under overload.
 func dataCalls(calls *gate.Gate) gate.Filter {
 	return gate.Filter{
-		Gate:     calls,
+		Gate: calls, Unmarshal: mutation.Unmarshal,
 		Services: []string{"google.bigtable.v2.Bigtable", wire.Scans_ServiceDesc.ServiceName}, Scans: []string{"ReadRows", "Scan"},
 	}
 }
