@@ -144,6 +144,7 @@ func (l *Leader) commit(ctx context.Context) {
 			return
 		case <-l.queue.ready:
 		}
+		l.queue.gather()
 		if next := l.queue.take(); next != nil {
 			result, err := l.propose(kindWrites, next.entry)
 			l.queue.finish(next, result, err)

@@ -1,6 +1,7 @@
 package journal
 
 import (
+	"runtime"
 	"slices"
 	"sync"
 
@@ -8,8 +9,14 @@ import (
 	"github.com/spillway-db/spillway/internal/raftgroup"
 )
 
-// maxGroupBytes is where a log entry stops taking more writes. One larger write has an entry to itself.
-const maxGroupBytes = 2 << 20
+const (
+	// maxGroupBytes is where a log entry stops taking more writes. One larger write has an entry to itself.
+	maxGroupBytes = 2 << 20
+	// A group of ampleBytes gains little by sharing its sync more widely.
+	ampleBytes = 64 << 10
+	// maxYields bounds how often a group lets other goroutines go first.
+	maxYields = 8
+)
 
 // group is the writes that share a log entry, and so a sync.
 type group struct {
@@ -43,6 +50,10 @@ type queue struct {
 	// footprint covers the groups that are waiting or being committed.
 	footprint int64
 	closed    bool
+	// committing is the latest group to be taken, until it is finished.
+	committing *group
+	// usualBytes goes by that group's size, and saves growing the next.
+	usualBytes int
 }
 
 func newQueue(fullBytes int64) *queue {
@@ -66,7 +77,7 @@ func (q *queue) add(write *Write, changes int, footprint, room int64) (*group, i
 		open = q.waiting[len(q.waiting)-1]
 	}
 	if open == nil || len(open.entry)+size > q.groupBytes || open.changes+changes > maxEntryChanges {
-		open = &group{entry: make([]byte, headerSize, headerSize+size+128), done: make(chan struct{})}
+		open = &group{entry: make([]byte, headerSize, headerSize+max(size+128, q.usualBytes)), done: make(chan struct{})}
 		q.waiting = append(q.waiting, open)
 	}
 	open.entry = write.appendTo(open.entry)
@@ -78,7 +89,31 @@ func (q *queue) add(write *Write, changes int, footprint, room int64) (*group, i
 	return open, open.writes - 1, nil
 }
 
-// take removes the oldest group, or returns nil.
+// gather lets the writers that are already running join the oldest group. A sync costs as much CPU as
+// several writes, and this fills groups under load without delaying any on an idle node.
+func (q *queue) gather() {
+	for yields, before := 0, 0; yields < maxYields; yields++ {
+		now := q.gathering()
+		if now <= before {
+			return
+		}
+		before = now
+		runtime.Gosched()
+	}
+}
+
+// gathering returns the writes in the oldest group, or zero if that should not wait for more.
+func (q *queue) gathering() int {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if len(q.waiting) != 1 || len(q.waiting[0].entry) >= ampleBytes {
+		return 0
+	}
+	return q.waiting[0].writes
+}
+
+// take removes the oldest group, or returns nil. One that is small beside the group being committed
+// waits for that to finish, and grows meanwhile.
 func (q *queue) take() *group {
 	q.mu.Lock()
 	defer q.mu.Unlock()
@@ -86,15 +121,25 @@ func (q *queue) take() *group {
 		return nil
 	}
 	first := q.waiting[0]
+	if q.committing != nil && len(q.waiting) == 1 && first.writes < q.committing.writes && len(first.entry) < ampleBytes {
+		return nil
+	}
 	if q.waiting = slices.Delete(q.waiting, 0, 1); len(q.waiting) > 0 {
 		q.ready.Send()
 	}
+	q.committing, q.usualBytes = first, min(len(first.entry)+len(first.entry)/4, ampleBytes)
 	return first
 }
 
 func (q *queue) finish(g *group, result applied, err error) {
 	q.mu.Lock()
 	q.footprint -= g.footprint
+	if q.committing == g {
+		q.committing = nil
+	}
+	if len(q.waiting) > 0 {
+		q.ready.Send()
+	}
 	q.mu.Unlock()
 	g.result, g.err = result, err
 	close(g.done)
