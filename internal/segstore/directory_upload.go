@@ -16,6 +16,8 @@ import (
 
 const (
 	writeBufferSize = 256 << 10
+	// writebackBytes keeps a segment from reaching the disk all at once, ahead of the journals' syncs.
+	writebackBytes = 512 << 10
 
 	// Nodes that share a mount may run as different users of one group. The umask narrows these.
 	dirMode  = 0o770
@@ -28,6 +30,8 @@ type fileUpload struct {
 	name   string
 	file   *os.File // nil once the upload has ended
 	buffer *bufio.Writer
+	// size is what has been written, and started how much of it is on its way to the disk.
+	size, started int64
 }
 
 func (d *directory) Create(ctx context.Context, name string) (Upload, error) {
@@ -52,6 +56,11 @@ func (u *fileUpload) Write(p []byte) (int, error) {
 		return 0, err
 	}
 	written, err := u.buffer.Write(p)
+	u.size += int64(written)
+	if ready := (u.size - int64(u.buffer.Buffered())) / writebackBytes * writebackBytes; ready > u.started {
+		startWriteback(u.file, u.started, ready-u.started)
+		u.started = ready
+	}
 	return written, unavailable(err)
 }
 
