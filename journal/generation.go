@@ -70,13 +70,17 @@ func (g *generation) put(c change, fullBytes int64) {
 // changes yields every version in the floors' ranges that was logged after its floor and no later
 // than through.
 func (g *generation) changes(floors []Floor, through uint64) iter.Seq[change] {
+	return g.walk((*skiplist.List).Iterator, floors, through)
+}
+
+func (g *generation) walk(start func(*skiplist.List) skiplist.Iterator, floors []Floor, through uint64) iter.Seq[change] {
 	return func(yield func(change) bool) {
 		for _, floor := range floors {
 			if g.bytes == 0 || floor.Index >= through {
 				continue
 			}
 			lower, upper := floor.Range.Bounds()
-			at := g.cells.Iterator()
+			at := start(g.cells)
 			for found := at.Seek(lower, math.MaxUint64); found && bytes.Compare(at.Key(), upper) < 0; found = at.Next() {
 				c := change{key: at.Key(), value: at.Value(), version: version(at.Version()), millis: at.Stamp()}
 				if c.version > lastVersion(floor.Index) && c.version <= lastVersion(through) && !yield(c) {

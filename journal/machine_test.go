@@ -43,9 +43,39 @@ func TestServerTimestampsComeFromTheEntry(t *testing.T) {
 	write.Batch = builder.Finish(nil, []byte("row"))
 	s.expect(Applied, write)
 	share, _ := s.state().Share(&metadata.Partition{Range: everything})
-	stats, _, err := share.Measure(s.state().Index())
-	if err != nil || stats.Oldest != 5_001_000 || stats.Newest != 5_001_234 {
-		t.Fatalf("timestamps from %d to %d, %v", stats.Oldest, stats.Newest, err)
+	cursor := partition.NewCursor(share.Sources(nil, everything, s.state().Index()), everything, false)
+	var stamps []int64
+	for entry := cursor.Next(); entry != nil; entry = cursor.Next() {
+		stamps = append(stamps, entry.Timestamp)
+	}
+	if !slices.Equal(stamps, []int64{5_001_234, 5_001_000}) || cursor.Err() != nil {
+		t.Fatalf("the timestamps are %d, %v", stamps, cursor.Err())
+	}
+}
+
+func TestMeasureIsExactWhenSmallAndCloseWhenLarge(t *testing.T) {
+	s, value := newScript(t), strings.Repeat("v", 100)
+	s.write("a=" + value)
+	first := s.now
+	share, _ := s.state().Share(&metadata.Partition{Range: everything})
+	each, _ := share.Measure(s.state().Index())
+	each += 5
+	rows := make([]string, 200_000)
+	for i := range rows {
+		rows[i] = fmt.Sprintf("%06d=%s", i, value)
+	}
+	s.now = s.now.Add(time.Second)
+	s.write(rows...)
+	measure := func(start, end string) (int64, time.Time) {
+		share, _ := s.state().Share(&metadata.Partition{Range: rangeOf(start, end)})
+		return share.Measure(s.state().Index())
+	}
+	if bytes, oldest := measure("199000", "b"); bytes != 1001*each-5 || oldest.UnixMilli() != first.UnixMilli() {
+		t.Errorf("1,001 rows of %d bytes measure %d, since %v", each, bytes, oldest)
+	}
+	// The bounds are eight standard deviations of the sample.
+	if bytes, _ := measure("", "a"); bytes < 170_000*each || bytes > 230_000*each {
+		t.Errorf("200,000 rows of %d bytes measure %d", each, bytes)
 	}
 }
 

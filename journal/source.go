@@ -44,8 +44,14 @@ func (s *source) Next() bool { return s.settle(s.leaveKey()) }
 
 // leaveKey passes the current key's older versions, of which a hot cell has many. None is zero.
 func (s *source) leaveKey() bool {
+	const stepsBeforeSeek = 4
 	key := s.at.Key()
-	return s.at.Next() && (!bytes.Equal(s.at.Key(), key) || s.at.Seek(key, 0))
+	for range stepsBeforeSeek {
+		if found := s.at.Next(); !found || !bytes.Equal(s.at.Key(), key) {
+			return found
+		}
+	}
+	return s.at.Seek(key, 0)
 }
 
 // settle moves forward to a visible version.

@@ -1,9 +1,11 @@
 package journal
 
 import (
+	"math"
 	"time"
 
 	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/internal/skiplist"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -120,30 +122,30 @@ func (s Share) Sources(dst []partition.Source, rows partition.Range, through uin
 	return dst
 }
 
+// exactBytes is the size beyond which Measure goes by a sample.
+const exactBytes = 1 << 20
+
 // Measure sizes the share's changes up to index through, overwritten ones included, and returns when
-// the first was written.
-func (s Share) Measure(through uint64) (stats partition.Stats, oldest time.Time, err error) {
-	var entry cell.Entry
-	for g := range s.state.generations {
-		if !s.concerns(g, through) {
-			continue
-		}
-		for c := range g.changes([]Floor{{s.rows, s.floor}}, through) {
-			if err := entry.Parse(c.key, c.value); err != nil {
-				return partition.Stats{}, time.Time{}, err
+// the first was written. Beyond a megabyte both are estimates, which saves a pass over all the cells.
+func (s Share) Measure(through uint64) (bytes int64, oldest time.Time) {
+	sum := func(start func(*skiplist.List) skiplist.Iterator, limit int64) (bytes int64) {
+		for g := range s.state.generations {
+			if !s.concerns(g, through) {
+				continue
 			}
-			one := partition.Stats{Bytes: int64(len(c.key) + len(c.value)), Tombstones: 1}
-			if entry.Kind == cell.Value {
-				one.Values, one.Tombstones, one.Oldest, one.Newest = 1, 0, entry.Timestamp, entry.Timestamp
-			}
-			if entry.Scope == cell.NewRow {
-				one.Rows = 1
-			}
-			stats = stats.Add(one)
-			if oldest.IsZero() || c.millis < oldest.UnixMilli() {
-				oldest = time.UnixMilli(c.millis)
+			for c := range g.walk(start, []Floor{{s.rows, s.floor}}, through) {
+				if oldest.IsZero() || c.millis < oldest.UnixMilli() {
+					oldest = time.UnixMilli(c.millis)
+				}
+				if bytes += int64(len(c.key) + len(c.value)); bytes > limit {
+					return bytes
+				}
 			}
 		}
+		return bytes
 	}
-	return stats, oldest, nil
+	if bytes = sum((*skiplist.List).Iterator, exactBytes); bytes > exactBytes {
+		bytes = max(bytes, skiplist.SampleEvery*sum((*skiplist.List).Sample, math.MaxInt64))
+	}
+	return bytes, oldest
 }

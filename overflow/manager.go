@@ -52,6 +52,7 @@ type Manager struct {
 	env    Environment
 	config Config
 	meter  *meter
+	pacing pacing
 	// lane admits one task at a time to move floors or to change a partition's shape, so that a build,
 	// which commits many partitions at once, never loses to its own service. Merges run beside it.
 	lane chan struct{}
@@ -96,8 +97,6 @@ func (m *Manager) Run(ctx context.Context) {
 	defer workers.Wait()
 	workers.Go(func() { m.followIndex(ctx) })
 	workers.Go(func() { m.tidy(ctx) })
-	ticker := time.NewTicker(planEvery)
-	defer ticker.Stop()
 	for {
 		reshaped := m.env.Journal.Reshaped()
 		started, err := m.plan(time.Now())
@@ -110,7 +109,7 @@ func (m *Manager) Run(ctx context.Context) {
 			return
 		case <-reshaped:
 		case <-m.wake:
-		case <-ticker.C:
+		case <-time.After(notify.Beat(planEvery)):
 		}
 	}
 }
@@ -164,9 +163,12 @@ func (m *Manager) plan(now time.Time) ([]*run, error) {
 		snapshot.mergeLimit = m.env.MergeLimit()
 	}
 	snapshot.Activity = m.meter.activity(snapshot.Index, m.env.Service, now)
-	if err := m.measureSealed(state, &snapshot); err != nil {
-		return nil, err
+	var load loadbalancer.Load
+	for _, activity := range snapshot.Activity {
+		load = load.Add(activity.Load)
 	}
+	m.pacing.serving.Store(load.Cost() >= servingRate)
+	m.measureSealed(state, &snapshot)
 
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -188,15 +190,15 @@ func (m *Manager) plan(now time.Time) ([]*run, error) {
 type sealedSize struct {
 	through, floor uint64
 	grant          metadata.Revision
-	stats          partition.Stats
+	bytes          int64
 	oldest         time.Time
 }
 
-func (m *Manager) measureSealed(state *journal.State, snapshot *Snapshot) error {
+func (m *Manager) measureSealed(state *journal.State, snapshot *Snapshot) {
 	known, through := m.sealed, state.SealedThrough()
 	m.sealed = make(map[metadata.PartitionID]sealedSize, len(known))
 	if through == 0 {
-		return nil
+		return
 	}
 	for p := range snapshot.Index.Owned(m.env.Service) {
 		share, adopted := state.Share(p)
@@ -205,20 +207,16 @@ func (m *Manager) measureSealed(state *journal.State, snapshot *Snapshot) error 
 		}
 		size := known[p.ID]
 		if size.through != through || size.floor != p.Floor || size.grant != p.Grant {
-			stats, oldest, err := share.Measure(through)
-			if err != nil {
-				return err
-			}
-			size = sealedSize{through: through, floor: p.Floor, grant: p.Grant, stats: stats, oldest: oldest}
+			size = sealedSize{through: through, floor: p.Floor, grant: p.Grant}
+			size.bytes, size.oldest = share.Measure(through)
 		}
 		m.sealed[p.ID] = size
-		if size.stats.Bytes > 0 {
+		if size.bytes > 0 {
 			activity := snapshot.Activity[p.ID]
-			activity.Sealed, activity.Oldest = size.stats, size.oldest
+			activity.Sealed, activity.Oldest = size.bytes, size.oldest
 			snapshot.Activity[p.ID] = activity
 		}
 	}
-	return nil
 }
 
 // recall adds what the manager has been told and has learnt. The caller holds mu.

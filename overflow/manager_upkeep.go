@@ -48,7 +48,7 @@ func (m *Manager) followIndex(ctx context.Context) {
 
 // tidy aborts the attempts that no task is running, and keeps the service's flush time current.
 func (m *Manager) tidy(ctx context.Context) {
-	for notify.Wait(ctx, nil, tidyEvery) == nil {
+	for notify.Wait(ctx, nil, notify.Beat(tidyEvery)) == nil {
 		for _, id := range m.abandoned() {
 			abort := &metadata.Abort{Attempt: id, Failure: "its task lost touch with the metadata index"}
 			_, err := m.env.Index.Propose(ctx, metadata.Command{Abort: abort})

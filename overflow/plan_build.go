@@ -24,7 +24,7 @@ func (pl *planner) planBuild() {
 	var bytes int64
 	for _, p := range pl.owned {
 		if buffered(p) && !carried[p.ID] {
-			task.Partitions, bytes = append(task.Partitions, p.Partition), bytes+p.Sealed.Bytes
+			task.Partitions, bytes = append(task.Partitions, p.Partition), bytes+p.Sealed
 		}
 	}
 	task.Reason = phrase("the sealed journal holds %v for %v of the node's partitions", asBytes(bytes), asCount(len(task.Partitions)))
@@ -34,9 +34,7 @@ func (pl *planner) planBuild() {
 	pl.tasks = append(pl.tasks, task)
 }
 
-func buffered(p *owned) bool {
-	return p.Sealed.Bytes > 0 || p.Sealed.Values > 0 || p.Sealed.Tombstones > 0
-}
+func buffered(p *owned) bool { return p.Sealed > 0 }
 
 // carried chooses the buffers that stay in the journal, smallest first. One past half of MaxAge would
 // soon force an overflow of its own.
@@ -46,18 +44,18 @@ func (pl *planner) carried() (map[metadata.PartitionID]bool, int64) {
 	}
 	var small []*owned
 	for _, p := range pl.owned {
-		if buffered(p) && p.Sealed.Bytes <= pl.config.JournalSize/carryEach && pl.Now.Sub(p.Oldest) < pl.config.MaxAge/2 {
+		if buffered(p) && p.Sealed <= pl.config.JournalSize/carryEach && pl.Now.Sub(p.Oldest) < pl.config.MaxAge/2 {
 			small = append(small, p)
 		}
 	}
-	slices.SortStableFunc(small, func(a, b *owned) int { return cmp.Compare(a.Sealed.Bytes, b.Sealed.Bytes) })
+	slices.SortStableFunc(small, func(a, b *owned) int { return cmp.Compare(a.Sealed, b.Sealed) })
 	carried := make(map[metadata.PartitionID]bool, len(small))
 	var bytes int64
 	for _, p := range small {
-		if bytes+p.Sealed.Bytes > pl.config.JournalSize/carryTotal {
+		if bytes+p.Sealed > pl.config.JournalSize/carryTotal {
 			break
 		}
-		carried[p.ID], bytes = true, bytes+p.Sealed.Bytes
+		carried[p.ID], bytes = true, bytes+p.Sealed
 	}
 	return carried, bytes
 }

@@ -35,12 +35,12 @@ func (pl *planner) split(p *owned) *Task {
 	}
 	task := Task{Action: metadata.Split, Cause: metadata.BySize, Pieces: int(min(max(2, 2*fill), maxPieces)), Over: limit}
 	// Sealed cells shrink when they are stored, so only half of their size counts.
-	switch expected := p.bytes + p.Sealed.Bytes/2; {
+	switch expected := p.bytes + p.Sealed/2; {
 	case p.bytes > limit:
 		task.Reason = phrase("it holds %v, over the limit of %v", asBytes(p.bytes), asBytes(limit))
-	case expected > limit && p.bytes+p.Sealed.Bytes < limit+limit/2 && p.Ascending < ascendingShare:
+	case expected > limit && p.bytes+p.Sealed < limit+limit/2 && p.Ascending < ascendingShare:
 		// Any more might need more than two pieces, and only the build can tell how it compresses.
-		task.Reason = phrase("it holds %v and %v more is sealed, over the limit of %v", asBytes(p.bytes), asBytes(p.Sealed.Bytes), asBytes(limit))
+		task.Reason = phrase("it holds %v and %v more is sealed, over the limit of %v", asBytes(p.bytes), asBytes(p.Sealed), asBytes(limit))
 	default:
 		return pl.no("it holds %v, within the limit of %v", asBytes(p.bytes), asBytes(limit))
 	}

@@ -10,7 +10,6 @@ import (
 	"github.com/spillway-db/spillway/internal/testutil"
 	"github.com/spillway-db/spillway/loadbalancer"
 	"github.com/spillway-db/spillway/metadata"
-	"github.com/spillway-db/spillway/partition"
 )
 
 // planCase is a federation of three nodes, and the plan that the first must make.
@@ -75,7 +74,7 @@ func TestOverdue(t *testing.T) {
 
 func TestPlanBuilds(t *testing.T) {
 	sealed := func(start string, bytes int64, age time.Duration) shape {
-		return sized(start, 1, 60*mib).with(Activity{Sealed: partition.Stats{Bytes: bytes}, Oldest: benchStart.Add(-age)})
+		return sized(start, 1, 60*mib).with(Activity{Sealed: bytes, Oldest: benchStart.Add(-age)})
 	}
 	mixed := table(sealed("", mib, 0), sealed("b", kib, 0), sealed("c", kib, 40*time.Second), sized("d", 1, 60*mib))
 	seal := func(b *bench) { b.Sealed = true }
@@ -104,7 +103,7 @@ func TestPlanSplits(t *testing.T) {
 		{"at the limit", table(sized("", 1, 100*mib)), nil, ""},
 		{"over it", table(sized("", 1, 101*mib)), nil, "split ^ 2"},
 		{"far over it", table(sized("", 1, 420*mib)), nil, "split ^ 8"},
-		{"over it once built", table(sized("", 1, 95*mib).with(Activity{Sealed: partition.Stats{Bytes: 20 * mib}})), nil, "split ^ 2"},
+		{"over it once built", table(sized("", 1, 95*mib).with(Activity{Sealed: 20 * mib})), nil, "split ^ 2"},
 		{"one huge row", table(sized("", 1, 140*mib).with(Activity{Unsplittable: 120 * mib})), nil, ""},
 		{"a huge row with more beside it", table(sized("", 1, 190*mib).with(Activity{Unsplittable: 120 * mib})), nil, "split ^ 3"},
 		{"just failed", table(sized("", 1, 120*mib).with(Activity{failed: benchStart.Add(-time.Second)})), nil, ""},
@@ -158,7 +157,7 @@ func TestEveryPlanKeepsItsContract(t *testing.T) {
 		for i := range shapes {
 			s := &shapes[i]
 			s.node, s.Median, s.Ascending = 1+random.IntN(5)/3, s.start+"m", random.Float64()
-			s.Load.Reads, s.Sealed.Bytes = float64(random.IntN(2))*random.Float64()*1000, random.Int64N(2)*random.Int64N(mib)
+			s.Load.Reads, s.Sealed = float64(random.IntN(2))*random.Float64()*1000, random.Int64N(2)*random.Int64N(mib)
 			for range random.IntN(20) {
 				s.layers = append(s.layers, 1+random.Int64N(1<<random.IntN(26)))
 			}

@@ -11,9 +11,6 @@ import (
 	"github.com/spillway-db/spillway/partition"
 )
 
-// entriesPerCheck is how often a task that is copying looks for its cancellation.
-const entriesPerCheck = 1024
-
 // overflow builds the chosen partitions' sealed cells and releases the sealed generations.
 func (r *run) overflow(ctx context.Context) error {
 	// A split or join may have had the lane first, so the plan is followed by range.
@@ -88,9 +85,8 @@ func (r *run) buildIfOver(ctx context.Context, reason string, through uint64, by
 	if !adopted {
 		return nil, errOvertaken
 	}
-	held, _, err := share.Measure(through)
-	if err != nil || held.Bytes <= bytes {
-		return nil, err
+	if held, _ := share.Measure(through); held <= bytes {
+		return nil, nil
 	}
 	layers, err := r.build(ctx, reason, through, p)
 	if err != nil {
@@ -122,11 +118,12 @@ func (r *run) writeSegment(ctx context.Context, id partition.SegmentID, keep fun
 			err = errors.Join(err, cursor.Close())
 		}
 	}()
-	copied := 0
+	pace := r.pacing.start(r.urgent)
+	defer pace.stop()
 	for _, cursor := range cursors {
 		for entry := cursor.Next(); entry != nil; entry = cursor.Next() {
-			if copied++; copied%entriesPerCheck == 0 && ctx.Err() != nil {
-				return nil, 0, ctx.Err()
+			if err := pace.copied(ctx, len(entry.Key)+len(entry.Value)); err != nil {
+				return nil, 0, err
 			}
 			if !keep(entry) {
 				continue

@@ -88,5 +88,6 @@ func (r *run) behindFence(ctx context.Context, open attempt, work func(ctx conte
 	if err != nil {
 		return err
 	}
+	r.fenced = true
 	return work(ctx, through)
 }

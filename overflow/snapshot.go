@@ -5,7 +5,6 @@ import (
 
 	"github.com/spillway-db/spillway/loadbalancer"
 	"github.com/spillway-db/spillway/metadata"
-	"github.com/spillway-db/spillway/partition"
 )
 
 // Snapshot is all that the planner knows about one data service.
@@ -32,9 +31,9 @@ type Snapshot struct {
 
 // Activity is what a partition's owner knows about it and the metadata index does not.
 type Activity struct {
-	// Sealed sizes its cells in sealed generations, before compression. Oldest is when the first of
+	// Sealed is the bytes of its cells in sealed generations, before compression. Oldest is when the first of
 	// them was written.
-	Sealed partition.Stats
+	Sealed int64
 	Oldest time.Time
 	// Load is its decayed request rates.
 	Load loadbalancer.Load

@@ -60,3 +60,9 @@ func Wait(ctx context.Context, wake <-chan struct{}, limit time.Duration) error 
 	}
 	return ctx.Err()
 }
+
+var started = time.Now()
+
+// Beat returns how long it is until the process's next multiple of period. Loops that wait for that wake
+// together, and waking is most of what an idle process costs.
+func Beat(period time.Duration) time.Duration { return period - time.Since(started)%period }

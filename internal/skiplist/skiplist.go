@@ -96,15 +96,15 @@ func (l *List) approach(key []byte, version uint64) (taken bool) {
 			from = l.finger[level]
 		}
 	}
-	l.descend(from, level, key, version, &l.finger)
+	l.descend(from, level, 0, key, version, &l.finger)
 	next := l.next(l.finger[0], 0)
 	return next != 0 && l.node(next).compare(key, version) == 0
 }
 
-// descend searches the lowest levels, from a node that is before the position. It notes in path the last
-// such node of each level, and returns the one that it found after them.
-func (l *List) descend(from ref, levels int, key []byte, version uint64, path *[maxHeight]ref) (after ref) {
-	for level := levels - 1; level >= 0; level-- {
+// descend searches the levels under top, down to bottom, from a node that is before the position. It notes
+// in path the last such node of each level, and returns the one that it found after them.
+func (l *List) descend(from ref, top, bottom int, key []byte, version uint64, path *[maxHeight]ref) (after ref) {
+	for level := top - 1; level >= bottom; level-- {
 		next := l.next(from, level)
 		// The node that stopped the level above needs no second look.
 		for next != after && l.precedes(next, key, version) {

@@ -119,7 +119,7 @@ func (m *manager) snapshot() overflow.Snapshot {
 			}
 		}
 		if snapshot.Sealed {
-			if activity.Sealed = w.Buffer(p, m.sealedThrough()).Stats; activity.Sealed.Bytes > 0 {
+			if activity.Sealed = w.Buffer(p, m.sealedThrough()).Stats.Bytes; activity.Sealed > 0 {
 				activity.Oldest = world.Time(w.Oldest(p))
 			}
 		}

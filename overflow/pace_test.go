@@ -1,0 +1,48 @@
+package overflow
+
+import (
+	"context"
+	"errors"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/spillway-db/spillway/internal/testutil"
+)
+
+func TestTasksShareAQuarterOfTheCores(t *testing.T) {
+	for _, c := range []struct {
+		tasks, cores int
+		want         time.Duration
+	}{{1, 1, 3 * stint}, {1, 2, stint}, {3, 2, 5 * stint}, {1, 4, 0}, {3, 16, 0}} {
+		if got := max(0, rest(c.tasks, c.cores)); got != c.want {
+			t.Errorf("%d tasks on %d cores rest for %v, want %v", c.tasks, c.cores, got, c.want)
+		}
+	}
+}
+
+func TestPacerRestsOnlyWhenThatHelps(t *testing.T) {
+	for _, c := range []struct{ serving, urgent, rests bool }{{true, false, true}, {false, false, false}, {true, true, false}} {
+		synctest.Test(t, func(t *testing.T) {
+			var shared pacing
+			shared.serving.Store(c.serving)
+			// Enough tasks for any number of cores.
+			shared.copying.Store(1 << 12)
+			pace := shared.start(func() bool { return c.urgent })
+			defer pace.stop()
+			began := time.Now()
+			testutil.Must(t, pace.copied(t.Context(), bytesPerCheck))
+			time.Sleep(stint)
+			testutil.Must(t, pace.copied(t.Context(), bytesPerCheck))
+			if rested := time.Since(began) > stint; rested != c.rests {
+				t.Errorf("with %+v, a stint and its rest took %v", c, time.Since(began))
+			}
+			ctx, cancel := context.WithCancel(t.Context())
+			cancel()
+			time.Sleep(stint)
+			if err := pace.copied(ctx, bytesPerCheck); !errors.Is(err, context.Canceled) {
+				t.Errorf("a cancelled task got %v", err)
+			}
+		})
+	}
+}
