@@ -77,7 +77,7 @@ func (s *Server) Run(ctx context.Context) {
 				s.config.Logger.Warn("could not become the active balancer", "error", err)
 			}
 		}
-		if notify.Wait(ctx, nil, checkEvery) != nil {
+		if notify.Wait(ctx, nil, notify.Beat(checkEvery)) != nil {
 			return
 		}
 	}

@@ -65,7 +65,7 @@ type Collector struct {
 // Run collects until ctx ends.
 func (c *Collector) Run(ctx context.Context) {
 	var swept time.Time
-	for pause := collectEvery; notify.Wait(ctx, nil, pause) == nil; {
+	for pause := collectEvery; notify.Wait(ctx, nil, notify.Beat(pause)) == nil; {
 		now := time.Now()
 		err := c.collect(ctx, now)
 		if now.Sub(swept) > sweepEvery {

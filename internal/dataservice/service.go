@@ -79,7 +79,7 @@ func (s *service) takeOver(ctx context.Context) error {
 // report keeps the balancer informed, and passes its advice to the planner.
 func (s *service) report(ctx context.Context) {
 	interval := loadbalancer.ReportInterval
-	for pause := interval / 10; notify.Wait(ctx, nil, pause) == nil; pause = interval {
+	for pause := interval / 10; notify.Wait(ctx, nil, pause) == nil; pause = notify.Beat(interval) {
 		report := overflow.Summarize(s.manager.Snapshot())
 		report.Node, report.QueueDelay = s.Node, s.delay.take()
 		s.Resources.Describe(&report)

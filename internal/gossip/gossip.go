@@ -105,7 +105,6 @@ func (g *Gossip) listConfig() *memberlist.Config {
 	// A missed probe makes a node a suspect, which then has two to four seconds to object.
 	c.ProbeInterval, c.ProbeTimeout = probeInterval, probeInterval/2
 	c.SuspicionMult, c.SuspicionMaxTimeoutMult, c.AwarenessMaxMultiplier = 4, 2, 2
-	c.GossipInterval = 100 * time.Millisecond
 	c.PushPullInterval = 10 * time.Second
 	c.TCPTimeout = streamTimeout
 	c.UDPBufferSize = maxPacketBytes / 2

@@ -62,7 +62,7 @@ func WatchDisk(config DiskConfig) (*Disk, error) {
 
 // Run watches until ctx ends. While the disk cannot be measured, its last figures stand.
 func (d *Disk) Run(ctx context.Context) {
-	for rest, failing := watchEvery, false; notify.Wait(ctx, d.due, rest) == nil; {
+	for rest, failing := watchEvery, false; notify.Wait(ctx, d.due, rest-watchEvery+notify.Beat(watchEvery)) == nil; {
 		began := time.Now()
 		err := d.look()
 		if err != nil && !failing {

@@ -17,7 +17,7 @@ import (
 
 const (
 	// heartbeatEvery lets a watcher tell a quiet leader from a paused one.
-	heartbeatEvery = 400 * time.Millisecond
+	heartbeatEvery = 500 * time.Millisecond
 	// electionWait is how long a follower holds a watch, so that it can answer the moment it wins.
 	electionWait = 500 * time.Millisecond
 )
@@ -153,7 +153,7 @@ func (s *Server) Watch(request *wire.WatchRequest, stream wire.Index_WatchServer
 			return err
 		}
 		sent = max(sent, state.Revision)
-		if notify.Wait(ctx, changed, heartbeatEvery) != nil {
+		if notify.Wait(ctx, changed, notify.Beat(heartbeatEvery)) != nil {
 			return errNotLeader
 		}
 	}

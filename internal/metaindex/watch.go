@@ -17,7 +17,7 @@ import (
 
 const (
 	// silenceLimit is how long a replica may say nothing before the watcher looks elsewhere.
-	silenceLimit = 4 * heartbeatEvery
+	silenceLimit = 3*heartbeatEvery + heartbeatEvery/5
 	// strangersAsked is how many other nodes are asked beside the known voters, in case all of those
 	// have been replaced.
 	strangersAsked = 3

@@ -126,7 +126,7 @@ func (d *disks) share(ctx context.Context) {
 			told = own
 		}
 		d.short.Store(new(d.gather()))
-		if notify.Wait(ctx, d.changed, shareEvery) != nil {
+		if notify.Wait(ctx, d.changed, notify.Beat(shareEvery)) != nil {
 			return
 		}
 	}
@@ -169,7 +169,7 @@ func (d *disks) relieve(ctx context.Context) {
 		if store >= headroom.Full {
 			d.node.scans.Expire(oldReaderAge)
 		}
-		if notify.Wait(ctx, nil, relieveEvery) != nil {
+		if notify.Wait(ctx, nil, notify.Beat(relieveEvery)) != nil {
 			return
 		}
 	}

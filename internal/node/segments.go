@@ -25,7 +25,7 @@ func (n *Node) openLibrary(store segstore.Store) *segment.Library {
 // closeCollected closes the segments that another node's collector deletes, since an open file keeps
 // its disk space.
 func (n *Node) closeCollected(ctx context.Context, library *segment.Library) {
-	for notify.Wait(ctx, nil, time.Second) == nil {
+	for notify.Wait(ctx, nil, notify.Beat(time.Second)) == nil {
 		state := n.index.State()
 		library.EvictIf(func(id partition.SegmentID) bool {
 			record := state.Segment(id)

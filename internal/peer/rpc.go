@@ -14,6 +14,7 @@ import (
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/protobuf/types/known/emptypb"
 
+	"github.com/spillway-db/spillway/internal/notify"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -158,14 +159,7 @@ func (n *Network) client(id metadata.NodeID) (*client, error) {
 // be set below ten seconds. Silence is counted in ticks, so a pause of this process is not held
 // against the peer.
 func (c *client) keepAlive(ctx context.Context) {
-	ticker := time.NewTicker(pingInterval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-		}
+	for notify.Wait(ctx, nil, notify.Beat(pingInterval)) == nil {
 		socket := c.socket.Load()
 		if socket == nil {
 			continue
@@ -175,7 +169,7 @@ func (c *client) keepAlive(ctx context.Context) {
 			c.socket.CompareAndSwap(socket, nil)
 			Discard(socket)
 		case silence > 1:
-			pingCtx, cancel := context.WithTimeout(ctx, pingInterval)
+			pingCtx, cancel := context.WithTimeout(ctx, pingInterval/2)
 			_ = c.conn.Invoke(pingCtx, pingMethod, &emptypb.Empty{}, &emptypb.Empty{}) // Any bytes that come back end the silence.
 			cancel()
 		}

@@ -5,12 +5,16 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/spillway-db/spillway/internal/notify"
 )
 
 const (
 	// leaderTimeout is the silence after which a follower stands for election, and a leader steps down.
-	// raft sends heartbeats at a tenth to a fifth of it.
-	leaderTimeout = time.Second
+	leaderTimeout = 1250 * time.Millisecond
+	// raft sends heartbeats at a tenth to a fifth of its timeout, and they are the largest cost of an idle
+	// node. A leader uses that timeout for nothing else, so it is given this one.
+	leadingTimeout = 2 * leaderTimeout
 	// electionJitter keeps followers from standing at the same instant.
 	electionJitter = 150 * time.Millisecond
 
@@ -23,26 +27,32 @@ const (
 // it takes up to three; and it waits as long at the start, even as a lone voter.
 func (r *Replica) watchLeader() {
 	for {
-		wait := leaderTimeout - time.Since(r.raft.LastContact())
-		if r.raft.State() != raft.Follower {
-			wait = leaderTimeout / 2
-		} else if wait <= 0 {
-			r.checkLeaderNow()
-			wait = leaderTimeout / 2
+		wait, state := leaderTimeout-time.Since(r.raft.LastContact()), r.raft.State()
+		if state == raft.Leader {
+			r.setTimeout(leadingTimeout)
+		} else {
+			r.setTimeout(leaderTimeout)
 		}
-		if pause(r.ctx, wait+rand.N(electionJitter)) != nil {
+		switch jitter := rand.N(electionJitter); {
+		case state != raft.Follower:
+			wait = notify.Beat(time.Second / 2)
+		case wait > 0:
+			wait += jitter
+		default:
+			// raft checks its leader at once when the timeout is lowered.
+			r.setTimeout(leaderTimeout + 1)
+			r.setTimeout(leaderTimeout)
+			wait = leaderTimeout/2 + jitter
+		}
+		if pause(r.ctx, wait) != nil {
 			return
 		}
 	}
 }
 
-// checkLeaderNow relies on raft checking its leader at once when the timeout is lowered.
-func (r *Replica) checkLeaderNow() {
-	for _, timeout := range []time.Duration{leaderTimeout + 1, leaderTimeout} {
-		err := r.reconfigure(func(c *raft.ReloadableConfig) { c.HeartbeatTimeout, c.ElectionTimeout = timeout, timeout })
-		if err != nil {
-			r.logger.Warn("cannot hasten an election", "error", err)
-		}
+func (r *Replica) setTimeout(timeout time.Duration) {
+	if err := r.reconfigure(func(c *raft.ReloadableConfig) { c.HeartbeatTimeout, c.ElectionTimeout = timeout, timeout }); err != nil {
+		r.logger.Warn("cannot change raft's timeout", "error", err)
 	}
 }
 

@@ -25,7 +25,7 @@ const (
 
 	// commitInterval is how soon followers hear of a commit that no other entry follows. No request waits
 	// for that, and an idle leader wakes this often for each follower.
-	commitInterval = 100 * time.Millisecond
+	commitInterval = 400 * time.Millisecond
 )
 
 // Replica is the part of a Group that does not depend on its machine's type.

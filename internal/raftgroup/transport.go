@@ -18,7 +18,7 @@ const (
 	firstRetryPause = 5 * time.Millisecond
 	maxRetryPause   = 100 * time.Millisecond
 	// repeatInterval is how often a follower is told what it has already accepted.
-	repeatInterval = 500 * time.Millisecond
+	repeatInterval = time.Second
 )
 
 // transport is raft's Transport: the sending half here, and the receiving half in inbox.

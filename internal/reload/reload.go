@@ -79,7 +79,7 @@ func (v *Value[T]) Poll() (changed bool, err error) {
 
 // Run polls until ctx ends. what names the files in the log.
 func (v *Value[T]) Run(ctx context.Context, logger *slog.Logger, what string) {
-	for notify.Wait(ctx, nil, pollEvery) == nil {
+	for notify.Wait(ctx, nil, notify.Beat(pollEvery)) == nil {
 		if changed, err := v.Poll(); err != nil {
 			logger.Error("cannot reload the "+what+"; the previous ones stay in force", "error", err)
 		} else if changed {

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/spillway-db/spillway/internal/notify"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -14,7 +15,7 @@ const (
 	// DefaultReplaceAfter rides out a restart without copying a journal.
 	DefaultReplaceAfter = 30 * time.Second
 
-	reviewInterval = 200 * time.Millisecond
+	reviewInterval = 500 * time.Millisecond
 	// stepTimeout is when a step is reconsidered. A learner goes on catching up regardless.
 	stepTimeout = 3 * time.Second
 	// transferPause follows a transfer that failed.
@@ -80,7 +81,7 @@ func Maintain(ctx context.Context, config Config) {
 		}
 		select {
 		case <-ctx.Done():
-		case <-time.After(reviewInterval):
+		case <-time.After(notify.Beat(reviewInterval)):
 		}
 	}
 }
