@@ -128,6 +128,36 @@ func TestRandomScenariosKeepTheInvariants(t *testing.T) {
 	}
 }
 
+// The pieces of a split are rewritten one by one, and a join must not take one that is waiting its turn.
+func TestBigdataDoesNotJoinThePiecesOfASplitInProgress(t *testing.T) {
+	t.Parallel()
+	const text = `
+duration: 3m
+nodes: 2
+journal_size: 1MiB
+partition_size: 1MiB
+report_delay: 20s
+bigdata_joins: true
+tables:
+  - rows: 50
+    filled: 30%
+    partitions: 12
+    load:
+      - {op: write, keys: sweep, rate: 600/s, start: 15s}
+      - {op: write, keys: ascending, rate: 300/s}
+      - {op: read, keys: latest, window: 1m, rate: 300/s}
+  - rows: 40_000
+    partitions: 12
+    load:
+      - {op: write, keys: uniform, rate: 50/s, start: 15s}
+      - {op: write, keys: hotspot, share: 10%, every: 20s, rate: 600/s}
+      - {op: write, keys: ascending, rate: 300/s}
+      - {op: read, keys: latest, window: 1m, rate: 300/s}
+events: [{at: 6s, disk: 1, free: 0B}]`
+	_, err := Run(t.Context(), []byte(text), Options{Policy: "bigdata-documented", Seed: 11804390492251285519})
+	testutil.Must(t, err)
+}
+
 func TestTheSameSeedGivesTheSameBytes(t *testing.T) {
 	t.Parallel()
 	text, err := Read("moving-hotspot")

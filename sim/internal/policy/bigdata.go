@@ -39,6 +39,8 @@ type bigdataService struct {
 	pending int
 	// rolled is the time of the last rollover.
 	rolled float64
+	// occupied counts the steps that will go on with each partition, whether or not they claim it now.
+	occupied map[*world.Part]int
 }
 
 // shard is a partition as the last rollover found it.
@@ -60,7 +62,7 @@ func (b *bigdata) Open(s *world.Service) {
 	if b.services[s] == nil {
 		s.FullAt = min(0.9*firstJournal, float64(b.w.Scenario.JournalSize))
 	}
-	b.services[s] = &bigdataService{bigdata: b, s: s}
+	b.services[s] = &bigdataService{bigdata: b, s: s, occupied: map[*world.Part]int{}}
 }
 
 func (b *bigdata) Tick(s *world.Service) {
@@ -85,9 +87,6 @@ func (d *bigdataService) rollOver() {
 	var shards []*shard
 	copies := 0
 	for _, p := range s.Active {
-		if p.Busy {
-			continue
-		}
 		journals, buffer := 1+p.Sealed, w.Buffer(p, w.Now)
 		one := &shard{Part: p, priority: 3*(journals-1) + len(p.View), compact: journals == 1 && len(p.View) == 1}
 		one.mandatory = journals >= mergeJournals || len(p.View) >= mergeSegments
@@ -152,8 +151,24 @@ func (d *bigdataService) schedule(shards []*shard) {
 	}
 }
 
+// occupy keeps joins away from partitions until the function that it returns goes on to then.
+func (d *bigdataService) occupy(then func(), parts ...*world.Part) func() {
+	for _, p := range parts {
+		d.occupied[p]++
+	}
+	return func() {
+		for _, p := range parts {
+			if d.occupied[p]--; d.occupied[p] == 0 {
+				delete(d.occupied, p)
+			}
+		}
+		then()
+	}
+}
+
 // absorb writes a partition's old buffer and its newest segments as one segment.
 func (d *bigdataService) absorb(p *world.Part, segments int, account *float64, done func()) {
+	done = d.occupy(done, p)
 	if p.Built < d.rolled {
 		before := len(p.View)
 		d.w.Build([]*world.Part{p}, d.rolled, nil, func() { segments += len(p.View) - before })

@@ -22,12 +22,13 @@ func (d *bigdataService) split(p *world.Part, action metadata.Action, cuts []int
 		return
 	}
 	pieces := w.Begin(action, p).Split(cuts, metadata.BySize, nil)
+	finish := d.occupy(func() { done(pieces) }, pieces...)
 	each(pieces, func(piece *world.Part, next func()) { d.merge(piece, account, next) }, func() {
 		each(pieces, func(piece *world.Part, next func()) {
 			buffer := w.Buffer(piece, w.Now)
 			d.s.Live += buffer.Journal
 			d.copyUnderLock(piece, float64(buffer.Stats.Bytes), account, next)
-		}, func() { done(pieces) })
+		}, finish)
 	})
 }
 
@@ -63,7 +64,7 @@ func (d *bigdataService) joinRight(p *world.Part, done func()) {
 	switch {
 	case record.Owner != d.s.ID:
 		d.move(p, right.Service, done)
-	case record.Claim != 0 || right.Sealed > 0 || right.Held || right.Built < d.rolled && w.Buffer(right, d.rolled).Journal > 0:
+	case record.Claim != 0 || d.occupied[right] > 0 || right.Sealed > 0 || right.Held || right.Built < d.rolled && w.Buffer(right, d.rolled).Journal > 0:
 		done()
 	default:
 		pair := []*world.Part{p, right}
