@@ -115,7 +115,7 @@ func (r *Replica) CaughtUp(ctx context.Context, node metadata.NodeID) error {
 	defer cancel()
 	for {
 		start, commit, applied := time.Now(), r.raft.CommitIndex(), r.applied.Load()
-		for wait := catchUpPoll; ; wait = min(2*wait, closeBehind/4) {
+		for wait, announced := catchUpPoll, false; ; wait = min(2*wait, closeBehind/4) {
 			answer, err := r.probe(ctx, node)
 			if err == nil && answer.Leaving {
 				return fmt.Errorf("node %s is stopping", r.name(node))
@@ -126,6 +126,10 @@ func (r *Replica) CaughtUp(ctx context.Context, node metadata.NodeID) error {
 			if err == nil && answer.Term == current.term && answer.Commit >= commit && answer.Applied >= applied {
 				break
 			}
+			if err == nil && !announced {
+				r.announceCommit()
+				announced = true
+			}
 			if ended := pause(ctx, wait); ended != nil {
 				return fmt.Errorf("node %s has not caught up: %w", r.name(node), errors.Join(ended, err))
 			}
@@ -134,6 +138,15 @@ func (r *Replica) CaughtUp(ctx context.Context, node metadata.NodeID) error {
 			return nil
 		}
 	}
+}
+
+// announceCommit tells the followers the commit index. Only an entry makes raft send it before its timer.
+func (r *Replica) announceCommit() {
+	// An entry after a handover's last would leave the successor too far behind to be elected.
+	r.handover.RLock()
+	defer r.handover.RUnlock()
+	// If this fails, the timer still runs.
+	r.raft.Barrier(closeBehind)
 }
 
 // probe is the transport's, but returns when ctx ends.

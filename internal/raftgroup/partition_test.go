@@ -408,3 +408,24 @@ func (h *history) drive(ctx context.Context, m *member) {
 		}
 	})
 }
+
+// A follower hears of each commit only with the next entry, which here comes too late to count.
+func TestFollowerCatchesUpUnderATrickleOfWrites(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 3, 0)
+	c.onLeader(func(m *member) error {
+		ctx, cancel := context.WithTimeout(t.Context(), successorTimeout)
+		var writer sync.WaitGroup
+		defer writer.Wait()
+		defer cancel()
+		if _, err := m.Propose([]byte("first")).Wait(); err != nil {
+			return err
+		}
+		writer.Go(func() {
+			for err := error(nil); err == nil && pause(ctx, (closeBehind+commitInterval)/2) == nil; {
+				_, err = m.Propose([]byte("next")).Wait()
+			}
+		})
+		return m.CaughtUp(ctx, c.followers(m)[0].node)
+	})
+}
