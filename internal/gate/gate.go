@@ -19,6 +19,9 @@ const (
 	readBytes = 128 << 10
 	// requestCopies covers a request on the wire, decoded, as a batch, as a parcel and as a log entry.
 	requestCopies = 5
+	// partBytes is for each message in a request of over countedBytes. A smaller one can take 50 MiB at worst.
+	partBytes    = 100
+	countedBytes = 1 << 20
 	// A scan counts as long before it sends more than freeScanBytes. That much fits in any client's
 	// window, so one that is refused leaves nothing queued here.
 	freeScanBytes = 48 << 10
@@ -84,9 +87,10 @@ type ticket struct {
 	request, scan, sent int64
 }
 
-func (t *ticket) admitRequest(size int64) error {
+// admitRequest may be called again as more is known of the request.
+func (t *ticket) admitRequest(size, parts int64) error {
 	g := t.gate
-	charge := callBytes + requestCopies*size
+	charge := callBytes + requestCopies*size + partBytes*parts
 	if t.isScan {
 		charge += readBytes
 	}
@@ -95,9 +99,11 @@ func (t *ticket) admitRequest(size int64) error {
 	switch {
 	case size > g.maxRequestBytes:
 		return status.Errorf(codes.ResourceExhausted, "the request has %d bytes, and this node takes at most %d", size, g.maxRequestBytes)
+	case partBytes*parts > g.requests.size:
+		return status.Errorf(codes.ResourceExhausted, "the request has %d parts, and this node takes at most %d", parts, g.requests.size/partBytes)
 	case g.full.Load():
 		return errHeap
-	case !g.requests.take(charge):
+	case !g.requests.take(charge - t.request):
 		return errRequests
 	}
 	t.request = charge

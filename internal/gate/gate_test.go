@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net"
 	"runtime"
+	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -121,6 +122,25 @@ func TestRefusedRequestIsNeverRead(t *testing.T) {
 	want(t, s.echo(t, 2<<20), codes.OK)
 	want(t, s.echo(t, 2<<20, grpc.UseCompressor(gzip.Name)), codes.OK)
 	s.awaitIdle(t)
+}
+
+func TestRequestIsChargedForWhatItBecomes(t *testing.T) {
+	s := start(t)
+	want(t, s.echo(t, 7<<19, grpc.UseCompressor(gzip.Name)), codes.ResourceExhausted)
+	many := func(parts int, options ...grpc.CallOption) error {
+		stream, err := s.client.StreamingOutputCall(t.Context(), &grpc_testing.StreamingOutputCallRequest{
+			Payload: payload(countedBytes), ResponseParameters: slices.Repeat([]*grpc_testing.ResponseParameters{{}}, parts),
+		}, options...)
+		if err == nil {
+			_, err = stream.Recv()
+		}
+		return err
+	}
+	want(t, many(poolBytes/partBytes), codes.ResourceExhausted)
+	want(t, many(poolBytes/partBytes, grpc.UseCompressor(gzip.Name)), codes.ResourceExhausted)
+	s.awaitIdle(t)
+	// The payload is a part too.
+	want(t, many(poolBytes/partBytes-1), codes.OK)
 }
 
 func TestStalledScansKeepOutOnlyOtherScans(t *testing.T) {

@@ -1,13 +1,17 @@
 package gate
 
 import (
+	"bytes"
 	"context"
 	"encoding/binary"
+	"errors"
+	"io"
 	"slices"
 	"strings"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/encoding"
 	"google.golang.org/grpc/mem"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
@@ -107,30 +111,62 @@ type wireStream interface {
 // receive admits and decodes a call's one request. ordinary is gRPC's way to decode it.
 func (t *ticket) receive(ctx context.Context, request any, ordinary func(any) error) error {
 	stream, direct := grpc.ServerTransportStreamFromContext(ctx).(wireStream)
-	if !direct || stream.RecvCompress() != "" {
+	if !direct {
 		if err := ordinary(request); err != nil {
 			return err
 		}
-		return t.admitRequest(sizeOf(request))
+		return t.admitRequest(sizeOf(request), 0)
 	}
 	// A message starts with a flag for compression, and its size.
 	var header [5]byte
 	if err := stream.ReadMessageHeader(header[:]); err != nil {
 		return unreadable(ctx, err)
 	}
-	if header[0] != 0 {
-		return status.Error(codes.Internal, "the request is compressed, and names no encoding")
-	}
 	size := int64(binary.BigEndian.Uint32(header[1:]))
-	if err := t.admitRequest(size); err != nil {
+	if err := t.admitRequest(size, 0); err != nil {
 		return err
 	}
 	body, err := stream.Read(int(size))
-	if err == nil {
-		defer body.Free()
-		err = t.unmarshal(body, request)
+	if err == nil && header[0] != 0 {
+		body, err = inflate(body, stream.RecvCompress(), t.gate.maxRequestBytes+1)
 	}
-	return unreadable(ctx, err)
+	if err != nil {
+		return unreadable(ctx, err)
+	}
+	defer body.Free()
+	if header[0] != 0 || size > countedBytes {
+		if err := t.admitRequest(int64(body.Len()), partsOf(body, request)); err != nil {
+			return err
+		}
+	}
+	return unreadable(ctx, t.unmarshal(body, request))
+}
+
+// inflate frees a compressed body, and returns up to limit bytes of what it held.
+func inflate(body mem.BufferSlice, name string, limit int64) (mem.BufferSlice, error) {
+	defer body.Free()
+	compressor := encoding.GetCompressor(name)
+	if compressor == nil {
+		return nil, errors.New("it is compressed, and names no encoding")
+	}
+	plain, err := compressor.Decompress(bytes.NewReader(body.Materialize()))
+	if err != nil {
+		return nil, err
+	}
+	inflated, err := mem.ReadAll(io.LimitReader(plain, limit), mem.DefaultBufferPool())
+	if err != nil {
+		inflated.Free()
+		return nil, err
+	}
+	return inflated, nil
+}
+
+func partsOf(body mem.BufferSlice, request any) int64 {
+	message, is := request.(proto.Message)
+	if !is || body.Len() <= countedBytes {
+		return 0
+	}
+	return countParts(body.Materialize(), message.ProtoReflect().Descriptor(), 0)
 }
 
 func unreadable(ctx context.Context, err error) error {
