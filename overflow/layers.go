@@ -13,6 +13,13 @@ func layerBytes(layer partition.Layer) (bytes int64) {
 	return bytes
 }
 
+func sliceCount(view partition.View) (count int) {
+	for _, layer := range view {
+		count += len(layer)
+	}
+	return count
+}
+
 // extent returns the rows from a layer's first slice to its last.
 func extent(layer partition.Layer) partition.Range {
 	rows := layer[0].Range

@@ -16,6 +16,8 @@ const (
 	entryBytes    = 64
 	// servingRate is the requests a second from which tasks make way for them.
 	servingRate = 100
+	// longestPaced leaves a large task most of its time limit at full speed.
+	longestPaced = taskLimit / 10
 	// stint is how long a task copies without a rest. A request may have to wait that long for a core.
 	stint = 400 * time.Microsecond
 	// backgroundShare is the part of the cores that tasks share while there are requests to serve.
@@ -35,13 +37,14 @@ type pacer struct {
 	// urgent reports whether waiting for the task would now cost more than competing with it.
 	urgent func() bool
 	bytes  int
-	began  time.Time
+	// began is when the stint did, and started the first.
+	began, started time.Time
 }
 
 // start returns a pacer, which must be stopped.
 func (p *pacing) start(urgent func() bool) *pacer {
 	p.copying.Add(1)
-	return &pacer{pacing: p, urgent: urgent, began: time.Now()}
+	return &pacer{pacing: p, urgent: urgent, began: time.Now(), started: time.Now()}
 }
 
 func (p *pacer) stop() { p.copying.Add(-1) }
@@ -55,7 +58,8 @@ func (p *pacer) copied(ctx context.Context, bytes int) error {
 		return nil
 	}
 	defer func() { p.began = time.Now() }()
-	if pause := rest(int(p.copying.Load()), runtime.GOMAXPROCS(0)); pause > 0 && p.serving.Load() && !p.urgent() {
+	pause := rest(int(p.copying.Load()), runtime.GOMAXPROCS(0))
+	if pause > 0 && p.serving.Load() && time.Since(p.started) < longestPaced && !p.urgent() {
 		return notify.Wait(ctx, nil, pause)
 	}
 	return ctx.Err()
@@ -68,10 +72,13 @@ func rest(tasks, cores int) time.Duration {
 
 // urgent reports whether requests are waiting for the task, or soon will be.
 func (r *run) urgent() bool {
+	if r.hurried {
+		return true
+	}
 	if r.task.Action != metadata.Merge {
 		// It has the lane, so no other task can free the journal.
-		return r.fenced || r.env.Journal.State().Bytes() > r.config.JournalSize*3/2
+		return r.env.Journal.State().Bytes() > r.config.JournalSize*3/2
 	}
 	p, err := r.current(0)
-	return err != nil || len(p.View) > maxLayers*3/4
+	return err != nil || len(p.View) > maxLayers*3/4 || sliceCount(p.View) > maxSlices
 }

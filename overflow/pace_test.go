@@ -22,7 +22,11 @@ func TestTasksShareAQuarterOfTheCores(t *testing.T) {
 }
 
 func TestPacerRestsOnlyWhenThatHelps(t *testing.T) {
-	for _, c := range []struct{ serving, urgent, rests bool }{{true, false, true}, {false, false, false}, {true, true, false}} {
+	for _, c := range []struct {
+		serving, urgent bool
+		age             time.Duration
+		rests           bool
+	}{{true, false, 0, true}, {false, false, 0, false}, {true, true, 0, false}, {true, false, longestPaced, false}} {
 		synctest.Test(t, func(t *testing.T) {
 			var shared pacing
 			shared.serving.Store(c.serving)
@@ -30,6 +34,7 @@ func TestPacerRestsOnlyWhenThatHelps(t *testing.T) {
 			shared.copying.Store(1 << 12)
 			pace := shared.start(func() bool { return c.urgent })
 			defer pace.stop()
+			time.Sleep(c.age)
 			began := time.Now()
 			testutil.Must(t, pace.copied(t.Context(), bytesPerCheck))
 			time.Sleep(stint)

@@ -94,10 +94,7 @@ func (pl *planner) merge(p *owned) merge {
 // mergeForBounds returns the mandatory merge: the fewest newest layers that bring the view well within
 // bounds, and any more that are no larger than those together.
 func mergeForBounds(p *owned) merge {
-	count := 0
-	for _, layer := range p.View {
-		count += len(layer)
-	}
+	count := sliceCount(p.View)
 	if len(p.View) <= maxLayers && count <= maxSlices {
 		return merge{}
 	}

@@ -27,8 +27,8 @@ type run struct {
 	answer chan<- error
 	// unsplittable is the partition's size, if a split found no row boundary in it.
 	unsplittable int64
-	// fenced says that it is holding requests back.
-	fenced bool
+	// hurried says that it is holding requests back, or that they will wait for whatever it leaves undone.
+	hurried bool
 
 	// The manager's mu guards these. They keep its upkeep away from the task's attempts.
 	beginning bool

@@ -52,6 +52,7 @@ func (r *run) catchUp(ctx context.Context) error {
 		if err != nil || layer == nil {
 			return err
 		}
+		r.hurried = true
 		warming, cancel := context.WithTimeout(ctx, warmLimit)
 		err = r.warm(warming, partition.View{layer})
 		cancel()
@@ -88,6 +89,6 @@ func (r *run) behindFence(ctx context.Context, open attempt, work func(ctx conte
 	if err != nil {
 		return err
 	}
-	r.fenced = true
+	r.hurried = true
 	return work(ctx, through)
 }
