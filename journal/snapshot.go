@@ -57,6 +57,7 @@ func (m *machine) Snapshot() raftgroup.Snapshot {
 	}
 	return func(ctx context.Context, w io.Writer) error {
 		if len(state.sealed) > 0 {
+			state.live = state.live.trimmed(state.spans, state.index, m.fullBytes)
 			if err := notify.Wait(ctx, state.sealed[len(state.sealed)-1].released.done, releaseWait); err != nil {
 				return err
 			}
@@ -83,6 +84,19 @@ func writeSnapshot(w *bufio.Writer, state *State, contents *manifest) error {
 		}
 	}
 	return w.Flush()
+}
+
+// trimmed returns a generation that will not grow, if the live one is small enough to copy. The original
+// fills up during the wait for a release, and finding the few early changes in it then takes a long pass.
+func (g *generation) trimmed(owned spans, through uint64, fullBytes int64) generation {
+	if g.bytes > fullBytes/16 {
+		return *g
+	}
+	copied := generation{number: g.number}
+	for c := range g.changes(g.stillNeeded(owned), through) {
+		copied.put(c, 0)
+	}
+	return copied
 }
 
 // stillNeeded returns the part of the generation that a snapshot has to store.
