@@ -8,6 +8,7 @@ import (
 	"github.com/spillway-db/spillway/internal/cell"
 	"github.com/spillway-db/spillway/internal/codec"
 	"github.com/spillway-db/spillway/internal/notify"
+	"github.com/spillway-db/spillway/internal/skiplist"
 )
 
 // applied is what the leader learns from one of its entries.
@@ -35,6 +36,7 @@ type machine struct {
 	loggedBytes int64
 
 	prefix []byte
+	rows   [skiplist.WarmKeys][]byte
 }
 
 func newMachine(fullBytes int64) *machine {
@@ -88,6 +90,7 @@ func (m *machine) applyWrites(body []byte, micros int64) ([]Outcome, error) {
 		err      error
 		next     = firstVersion(m.next.index)
 	)
+	m.warm(body)
 	for len(body) > 0 && err == nil {
 		write, rest, ok := cutWrite(body)
 		if !ok {
@@ -104,6 +107,26 @@ func (m *machine) applyWrites(body []byte, micros int64) ([]Outcome, error) {
 		}))
 	}
 	return outcomes, err
+}
+
+// warm has the searches for an entry's rows wait for memory side by side, and not one after another.
+func (m *machine) warm(body []byte) {
+	if m.next.live.bytes == 0 {
+		return
+	}
+	count := 0
+	for write, rest, ok := cutWrite(body); ok; write, rest, ok = cutWrite(rest) {
+		for row := range write.Batch.Rows {
+			m.rows[count] = cell.AppendRow(m.rows[count][:0], write.Table, string(row))
+			if count++; count == len(m.rows) {
+				m.next.live.cells.Warm(m.rows[:])
+				count = 0
+			}
+		}
+	}
+	if count > 1 {
+		m.next.live.cells.Warm(m.rows[:count])
+	}
 }
 
 // insert puts a write's changes in the live generation from version next on, and returns the version

@@ -53,6 +53,8 @@ type List struct {
 	chunkBytes int
 	// finger has, for each level, the last node that is not after the latest entry.
 	finger [maxHeight]ref
+	// warmed keeps the compiler from dropping the loads of Warm.
+	warmed byte
 }
 
 // New returns an empty list.

@@ -101,3 +101,27 @@ func TestReadersSeeEveryEarlierEntryWhileMoreArePut(t *testing.T) {
 	}
 	readers.Wait()
 }
+
+func TestWarmEndsAndChangesNothing(t *testing.T) {
+	random, list, last := testutil.Rand(t), New(), 0
+	var want []Entry
+	for range 500 {
+		keys := make([][]byte, random.IntN(2*WarmKeys))
+		for i := range keys {
+			keys[i] = randomEntry(random, &last).Key
+		}
+		list.Warm(keys)
+		entry := randomEntry(random, &last)
+		entry.Version = uint64(len(want))
+		list.Put(entry)
+		want = append(want, entry)
+	}
+	var got []Entry
+	it := list.Iterator()
+	for more := it.Seek(nil, math.MaxUint64); more; more = it.Next() {
+		got = append(got, entryAt(&it))
+	}
+	if slices.SortFunc(want, order); !reflect.DeepEqual(got, want) {
+		t.Errorf("the list has %d entries, which are not the %d that were put", len(got), len(want))
+	}
+}
