@@ -73,6 +73,8 @@ type Write struct {
 
 const (
 	writeFixedSize = 17
+	// maxWriteFraming is the most that a write takes beyond its batch and its result.
+	maxWriteFraming = writeFixedSize + 3*binary.MaxVarintLen64 + 3*binary.MaxVarintLen32
 
 	flagRetry = 1 << 0
 	flagVeto  = 1 << 1

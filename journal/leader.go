@@ -146,7 +146,7 @@ func (l *Leader) commit(ctx context.Context) {
 		}
 		l.queue.gather()
 		if next := l.queue.take(); next != nil {
-			result, err := l.propose(kindWrites, next.entry)
+			result, err := l.propose(kindWrites, next.entry())
 			l.queue.finish(next, result, err)
 		}
 	}

@@ -20,14 +20,24 @@ const (
 
 // group is the writes that share a log entry, and so a sync.
 type group struct {
-	entry           []byte
-	writes, changes int
+	// writes stay as they are until done, since their callers wait for that.
+	writes         []*Write
+	bytes, changes int
 	// footprint is what the writes will add to the live generation.
 	footprint int64
 
 	done   chan struct{}
 	result applied
 	err    error
+}
+
+// entry returns the group's log entry, with room for its header.
+func (g *group) entry() []byte {
+	entry := make([]byte, headerSize, headerSize+g.bytes)
+	for _, write := range g.writes {
+		entry = write.appendTo(entry)
+	}
+	return entry
 }
 
 // outcome waits for the group's entry and returns what became of one of its writes.
@@ -52,8 +62,6 @@ type queue struct {
 	closed    bool
 	// committing is the latest group to be taken, until it is finished.
 	committing *group
-	// usualBytes goes by that group's size, and saves growing the next.
-	usualBytes int
 }
 
 func newQueue(fullBytes int64) *queue {
@@ -71,22 +79,22 @@ func (q *queue) add(write *Write, changes int, footprint, room int64) (*group, i
 	if q.footprint >= room {
 		return nil, 0, nil
 	}
-	size := len(write.Batch) + len(write.Result)
+	size := maxWriteFraming + len(write.Batch) + len(write.Result)
 	var open *group
 	if len(q.waiting) > 0 {
 		open = q.waiting[len(q.waiting)-1]
 	}
-	if open == nil || len(open.entry)+size > q.groupBytes || open.changes+changes > maxEntryChanges {
-		open = &group{entry: make([]byte, headerSize, headerSize+max(size+128, q.usualBytes)), done: make(chan struct{})}
+	if open == nil || open.bytes+size > q.groupBytes || open.changes+changes > maxEntryChanges {
+		open = &group{done: make(chan struct{})}
 		q.waiting = append(q.waiting, open)
 	}
-	open.entry = write.appendTo(open.entry)
-	open.writes++
+	open.writes = append(open.writes, write)
+	open.bytes += size
 	open.changes += changes
 	open.footprint += footprint
 	q.footprint += footprint
 	q.ready.Send()
-	return open, open.writes - 1, nil
+	return open, len(open.writes) - 1, nil
 }
 
 // gather lets the writers that are already running join the oldest group. A sync costs as much CPU as
@@ -106,10 +114,10 @@ func (q *queue) gather() {
 func (q *queue) gathering() int {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if len(q.waiting) != 1 || len(q.waiting[0].entry) >= ampleBytes {
+	if len(q.waiting) != 1 || q.waiting[0].bytes >= ampleBytes {
 		return 0
 	}
-	return q.waiting[0].writes
+	return len(q.waiting[0].writes)
 }
 
 // take removes the oldest group, or returns nil. One that is small beside the group being committed
@@ -121,13 +129,13 @@ func (q *queue) take() *group {
 		return nil
 	}
 	first := q.waiting[0]
-	if q.committing != nil && len(q.waiting) == 1 && first.writes < q.committing.writes && len(first.entry) < ampleBytes {
+	if q.committing != nil && len(q.waiting) == 1 && len(first.writes) < len(q.committing.writes) && first.bytes < ampleBytes {
 		return nil
 	}
 	if q.waiting = slices.Delete(q.waiting, 0, 1); len(q.waiting) > 0 {
 		q.ready.Send()
 	}
-	q.committing, q.usualBytes = first, min(len(first.entry)+len(first.entry)/4, ampleBytes)
+	q.committing = first
 	return first
 }
 

@@ -23,7 +23,7 @@ func TestASmallGroupGrowsWhileALargerOneCommits(t *testing.T) {
 			t.Fatal("no committer would be woken")
 		}
 		taken := q.take()
-		if (taken == nil) != (writes == 0) || (taken != nil && taken.writes != writes) {
+		if (taken == nil) != (writes == 0) || (taken != nil && len(taken.writes) != writes) {
 			t.Fatalf("took %+v, want %d writes", taken, writes)
 		}
 		return taken

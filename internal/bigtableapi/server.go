@@ -41,7 +41,7 @@ type Index interface {
 // Write and Update give metadata.ErrConflict for a row whose owner has a newer schema. Nothing has
 // then been applied to that row, and the mirror has the new schema.
 type Router interface {
-	// Write returns nil, or an entry for each row of the batch.
+	// Write returns nil, or an entry for each row of the batch. It keeps no part of the batch.
 	Write(ctx context.Context, table *metadata.Table, batch cell.Batch) []error
 	// Update has the row's leader run mutation.Evaluate on program.
 	Update(ctx context.Context, table *metadata.Table, row string, program []byte) (result []byte, err error)

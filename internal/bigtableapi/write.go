@@ -4,16 +4,22 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"sync"
 
 	"cloud.google.com/go/bigtable/apiv2/bigtablepb"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/spillway-db/spillway/internal/cell"
 	"github.com/spillway-db/spillway/internal/mutation"
 	"github.com/spillway-db/spillway/metadata"
 )
+
+// smallBatch is room for a write of usual size.
+type smallBatch [4 << 10]byte
+
+var smallBatches = sync.Pool{New: func() any { return new(smallBatch) }}
 
 func (s *dataServer) MutateRow(ctx context.Context, request *bigtablepb.MutateRowRequest) (*bigtablepb.MutateRowResponse, error) {
 	row, mutations, response := request.GetRowKey(), request.GetMutations(), &bigtablepb.MutateRowResponse{}
@@ -23,7 +29,9 @@ func (s *dataServer) MutateRow(ctx context.Context, request *bigtablepb.MutateRo
 		})
 	}
 	return response, s.writeRow(ctx, request, writing, func(table *metadata.Table) error {
-		batch, err := mutation.Append(make(cell.Batch, 0, mutation.Size(row, mutations)), table, row, mutations)
+		lent := smallBatches.Get().(*smallBatch)
+		defer smallBatches.Put(lent)
+		batch, err := mutation.Append(slices.Grow(lent[:0], mutation.Size(row, mutations)), table, row, mutations)
 		if err != nil {
 			return err
 		}

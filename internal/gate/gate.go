@@ -7,7 +7,6 @@ import (
 	"sync/atomic"
 
 	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/mem"
 	"google.golang.org/grpc/status"
 )
 
@@ -82,7 +81,8 @@ func (p *pool) take(bytes int64) bool {
 // ticket is what one call has been charged.
 type ticket struct {
 	gate                *Gate
-	unmarshal           func(mem.BufferSlice, any) error
+	unmarshal           Unmarshal
+	releaseRequest      func()
 	isScan              bool
 	request, scan, sent int64
 }
@@ -130,6 +130,9 @@ func (t *ticket) admitResponse(size int64) error {
 }
 
 func (t *ticket) release() {
+	if t.releaseRequest != nil {
+		t.releaseRequest()
+	}
 	t.gate.requests.used.Add(-t.request)
 	if t.scan > 0 {
 		t.gate.scans.used.Add(-t.scan)

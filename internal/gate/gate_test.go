@@ -18,6 +18,7 @@ import (
 	"google.golang.org/grpc/encoding"
 	"google.golang.org/grpc/encoding/gzip"
 	"google.golang.org/grpc/interop/grpc_testing"
+	"google.golang.org/grpc/mem"
 	"google.golang.org/grpc/status"
 
 	"github.com/spillway-db/spillway/internal/testutil"
@@ -62,7 +63,9 @@ func (c countingConn) Write(p []byte) (int, error) {
 
 func start(t *testing.T) *service {
 	s := &service{gate: NewGate(poolBytes, 3<<20)}
-	filter := Filter{s.gate, []string{"grpc.testing.TestService"}, []string{"StreamingOutputCall"}, encoding.GetCodecV2("proto").Unmarshal}
+	filter := Filter{s.gate, []string{"grpc.testing.TestService"}, []string{"StreamingOutputCall"}, func(data mem.BufferSlice, request any) (func(), error) {
+		return nil, encoding.GetCodecV2("proto").Unmarshal(data, request)
+	}}
 	server := grpc.NewServer(filter.ServerOption(), grpc.StaticStreamWindowSize(64<<10))
 	grpc_testing.RegisterTestServiceServer(filter.Wrap(server), s)
 	listener, err := net.Listen("tcp", "127.0.0.1:0")

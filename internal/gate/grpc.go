@@ -24,9 +24,11 @@ type Filter struct {
 	// Services are the full names of those services, and Scans those of their methods that can be
 	// resumed after any response.
 	Services, Scans []string
-	// Unmarshal decodes a request that has been admitted.
-	Unmarshal func(mem.BufferSlice, any) error
+	Unmarshal       Unmarshal
 }
+
+// Unmarshal decodes a request that has been admitted. release, unless nil, is called when the call ends.
+type Unmarshal func(data mem.BufferSlice, request any) (release func(), err error)
 
 // ServerOption gates streaming calls. It must come before every other stream interceptor: the gate reads
 // a request straight from the transport, so one that came before it would never see the request.
@@ -139,7 +141,8 @@ func (t *ticket) receive(ctx context.Context, request any, ordinary func(any) er
 			return err
 		}
 	}
-	return unreadable(ctx, t.unmarshal(body, request))
+	t.releaseRequest, err = t.unmarshal(body, request)
+	return unreadable(ctx, err)
 }
 
 // inflate frees a compressed body, and returns up to limit bytes of what it held.

@@ -2,6 +2,7 @@ package mutation
 
 import (
 	"slices"
+	"sync"
 	"unicode/utf8"
 
 	"cloud.google.com/go/bigtable/apiv2/bigtablepb"
@@ -16,18 +17,44 @@ var ordinaryCodec = encoding.GetCodecV2(protocodec.Name)
 
 // Unmarshal decodes any request as gRPC would. The library takes six allocations and as many
 // reflective calls for each cell of a write, so the fields that carry cells are decoded here.
-func Unmarshal(data mem.BufferSlice, message any) error {
+//
+// The message must not be used after release, which may be nil.
+func Unmarshal(data mem.BufferSlice, message any) (release func(), err error) {
 	var d decoder
 	switch request := message.(type) {
 	case *bigtablepb.MutateRowRequest:
 		request.Reset()
-		return d.mutateRow(data.Materialize(), request)
+		if data.Len() > roomBytes {
+			return nil, d.mutateRow(data.Materialize(), request)
+		}
+		lent := rooms.Get().(*room)
+		if lent.release == nil {
+			lent.release = lent.giveBack
+		}
+		d.spare = lent.cells[:]
+		return lent.release, d.mutateRow(lent.data[:data.CopyTo(lent.data[:])], request)
 	case *bigtablepb.MutateRowsRequest:
 		request.Reset()
-		return d.mutateRows(data.Materialize(), request)
+		return nil, d.mutateRows(data.Materialize(), request)
 	default:
-		return ordinaryCodec.Unmarshal(data, message)
+		return nil, ordinaryCodec.Unmarshal(data, message)
 	}
+}
+
+const roomBytes = 4 << 10
+
+// room is the memory that decoding a write of usual size takes.
+type room struct {
+	release func()
+	cells   [16]setCellMutation
+	data    [roomBytes]byte
+}
+
+var rooms = sync.Pool{New: func() any { return new(room) }}
+
+func (r *room) giveBack() {
+	clear(r.cells[:])
+	rooms.Put(r)
 }
 
 // A tag is a field's number and its wire type.

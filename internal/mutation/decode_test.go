@@ -30,6 +30,7 @@ func encodedWrites(t testing.TB) [][]byte {
 	for _, request := range []proto.Message{
 		&bigtablepb.MutateRowRequest{TableName: "t", AppProfileId: "p", RowKey: []byte("r"), Mutations: mutations, Idempotency: token},
 		&bigtablepb.MutateRowRequest{Mutations: slices.Repeat(mutations[:1], maxSpare+1)},
+		&bigtablepb.MutateRowRequest{RowKey: make([]byte, roomBytes), Mutations: mutations},
 		&bigtablepb.MutateRowsRequest{TableName: "t", Entries: []*bigtablepb.MutateRowsRequest_Entry{
 			{RowKey: []byte("r"), Mutations: mutations, Idempotency: token}, {}, {RowKey: []byte("s"), Mutations: mutations[:3]},
 		}},
@@ -44,11 +45,15 @@ func encodedWrites(t testing.TB) [][]byte {
 func decodesAsTheLibraryDoes(t *testing.T, data []byte) {
 	for _, want := range []proto.Message{new(bigtablepb.MutateRowRequest), new(bigtablepb.MutateRowsRequest)} {
 		got, lent := proto.Clone(want), bytes.Clone(data)
-		wantErr, err := proto.Unmarshal(data, want), Unmarshal(mem.BufferSlice{mem.SliceBuffer(lent)}, got)
+		wantErr := proto.Unmarshal(data, want)
+		release, err := Unmarshal(mem.BufferSlice{mem.SliceBuffer(lent)}, got)
 		// gRPC reuses its buffers.
 		clear(lent)
 		if (err == nil) != (wantErr == nil) || (err == nil && !proto.Equal(got, want)) {
 			t.Fatalf("%x decodes as %v (%v), want %v (%v)", data, got, err, want, wantErr)
+		}
+		if release != nil {
+			release()
 		}
 	}
 }

@@ -23,6 +23,19 @@ type entryCodec struct {
 	salt uint32
 	// batch is the first index of the batch being written.
 	batch uint64
+	// spare is the part of room that the batch has not used.
+	room, spare []byte
+}
+
+// roomBytes holds the entries of a usual batch. raft-wal would allocate for each, only to copy it again.
+const roomBytes = 256 << 10
+
+// begin starts a batch. raft-wal must have finished with the last.
+func (c *entryCodec) begin(index uint64) {
+	if c.room == nil {
+		c.room = make([]byte, roomBytes)
+	}
+	c.batch, c.spare = index, c.room
 }
 
 func (c *entryCodec) ID() uint64 { return entryCodecID }
@@ -35,7 +48,11 @@ func (c *entryCodec) Encode(entry *raft.Log, w io.Writer) error {
 	binary.LittleEndian.PutUint64(header[22:], c.batch)
 	binary.LittleEndian.PutUint32(header[:], frameChecksum(c.salt, header[4:], entry.Data))
 	if buffer, ok := w.(*bytes.Buffer); ok {
-		buffer.Grow(len(header) + len(entry.Data))
+		size := len(header) + len(entry.Data)
+		if buffer.Len() == 0 && size <= len(c.spare) {
+			*buffer, c.spare = *bytes.NewBuffer(c.spare[:0:size]), c.spare[size:]
+		}
+		buffer.Grow(size)
 	}
 	if _, err := w.Write(header[:]); err != nil {
 		return err

@@ -213,7 +213,7 @@ func (s *logStore) StoreLogs(entries []*raft.Log) error {
 	if err := s.fault.Err(); err != nil || len(entries) == 0 {
 		return err
 	}
-	s.codec.batch = entries[0].Index
+	s.codec.begin(entries[0].Index)
 	if err := s.wal.StoreLogs(entries); err != nil {
 		return s.fault.raise(fmt.Errorf("append to the log: %w", err))
 	}
