@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/spillway-db/spillway/internal/gate"
 	"github.com/spillway-db/spillway/internal/node"
 	"github.com/spillway-db/spillway/metadata"
 )
@@ -34,7 +35,7 @@ Every flag is also a variable: SPILLWAY_JOURNAL_SIZE stands in for --journal-siz
 			if !cmd.Flags().Changed("journal-size") {
 				config.Overflow.JournalSize = config.JournalShare()
 			}
-			if !cmd.Flags().Changed("block-cache") {
+			if !cmd.Flags().Changed("block-cache") && config.Memory > 0 {
 				config.BlockCacheBytes = config.BlockCacheShare()
 			}
 			config.Logger = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: level}))
@@ -106,6 +107,7 @@ func (r *rolesValue) String() string {
 
 // serve runs a node until ctx ends or the node fails.
 func serve(ctx context.Context, config node.Config) error {
+	go gate.TuneCollector(ctx)
 	running, err := node.Start(ctx, config)
 	if err != nil && ctx.Err() != nil {
 		config.Logger.Info("stopped while starting", "cause", err)

@@ -179,3 +179,11 @@ func TestGateIsShutWhileTheHeapIsFull(t *testing.T) {
 	runtime.KeepAlive(ballast)
 	testutil.Eventually(t, limit, func() error { return s.echo(t, 1) })
 }
+
+func TestGarbageStaysNearAFixedSize(t *testing.T) {
+	for live, want := range map[uint64]int{0: 200, 100 << 20: 200, 250 << 20: 100, 400 << 20: 60, 1 << 40: 40} {
+		if got := gcPercent(live); got != want {
+			t.Errorf("%d live bytes give GOGC=%d, want %d", live, got, want)
+		}
+	}
+}

@@ -19,7 +19,7 @@ const (
 // the pools cannot count: responses queued for readers that have stalled, and the released generations
 // that their scans keep alive.
 func (g *Gate) WatchHeap(ctx context.Context, limit int64, logger *slog.Logger) {
-	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/memory/classes/heap/stacks:bytes"}}
+	samples := []metrics.Sample{{Name: liveHeap}, {Name: "/memory/classes/heap/stacks:bytes"}}
 	var warned, collected time.Time
 	for notify.Wait(ctx, nil, heapCheckPause) == nil {
 		metrics.Read(samples)

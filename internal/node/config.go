@@ -74,7 +74,7 @@ func DefaultConfig() Config {
 		Data: "./spillway-data", Listen: "127.0.0.1:8086", Peer: "127.0.0.1:8087", HTTP: "127.0.0.1:8088",
 		Roles:    []metadata.Role{metadata.RoleData, metadata.RoleMetadata, metadata.RoleBalancer},
 		Replicas: 3, ReplaceAfter: replication.DefaultReplaceAfter,
-		Overflow: overflow.DefaultConfig(), BlockCacheBytes: 128 << 20, DiskCacheBytes: 4 << 30,
+		Overflow: overflow.DefaultConfig(), BlockCacheBytes: 256 << 20, DiskCacheBytes: 4 << 30,
 		ScanHeartbeat: scan.DefaultHeartbeat, ScanCheckCells: scan.DefaultCheckCells, ScanChunkBytes: scan.MaxChunkBytes,
 		ScanIdle: scan.DefaultIdle, ScanSlots: scanserver.DefaultSlots, Logger: slog.Default(),
 	}

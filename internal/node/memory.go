@@ -13,7 +13,7 @@ import (
 
 const (
 	minMemory = 256 << 20
-	// nominalMemory is the budget that the default sizes are the shares of.
+	// nominalMemory stands in for a budget that is not given.
 	nominalMemory = 2 << 30
 )
 
