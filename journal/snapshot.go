@@ -2,6 +2,7 @@ package journal
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -72,7 +73,8 @@ func writeSnapshot(w *bufio.Writer, state *State, contents *manifest) error {
 	}
 	var frame []byte
 	for g := range state.generations {
-		for c := range g.changes(g.stillNeeded(state.spans), state.index) {
+		// A sealed generation ends at its seal, so a range that was built up to there needs no pass.
+		for c := range g.changes(g.stillNeeded(state.spans), cmp.Or(g.through, state.index)) {
 			frame = binary.AppendUvarint(binary.AppendUvarint(frame[:0], uint64(c.version)), uint64(c.millis))
 			frame = append(cell.AppendField(frame, c.key), c.value...)
 			if err := codec.WriteFrame(w, frame); err != nil {
