@@ -6,7 +6,6 @@ import (
 	"io"
 	"log/slog"
 	"os"
-	"path/filepath"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -17,8 +16,6 @@ import (
 	wal "github.com/hashicorp/raft-wal"
 	"github.com/hashicorp/raft-wal/segment"
 	"github.com/hashicorp/raft-wal/types"
-
-	"github.com/spillway-db/spillway/internal/durable"
 )
 
 // logStore is raft's LogStore and StableStore: raft-wal, with checksums and a cache, and stopped for
@@ -27,10 +24,12 @@ import (
 // raft panics when it cannot read a committed entry or save its term. So those methods raise the
 // fault, and then end the calling goroutine. raft's deferred calls answer whoever was waiting on it.
 type logStore struct {
-	wal   *wal.WAL
-	state *stateFile
-	codec *entryCodec
-	fault *fault
+	wal    *wal.WAL
+	state  *stateFile
+	codec  *entryCodec
+	filer  *filer
+	logger *slog.Logger
+	fault  *fault
 
 	// writing serializes changes.
 	writing sync.Mutex
@@ -62,11 +61,13 @@ func openLogStore(dir string, segmentBytes int, vfs types.VFS, fault *fault, log
 	if err := auditTail(state, logger); err != nil {
 		return nil, err
 	}
-	s := &logStore{state: state, codec: &entryCodec{salt: state.current().Salt}, fault: fault}
+	s := &logStore{state: state, codec: &entryCodec{salt: state.current().Salt}, fault: fault, logger: logger}
+	s.filer = &filer{Filer: segment.NewFiler(dir, vfs), state: state}
+	defer s.filer.sweep(logger)
 	s.recent.limitBytes = min(segmentBytes, maxRecentBytes)
 	s.wal, err = wal.Open(dir,
 		wal.WithMetaStore(state),
-		wal.WithSegmentFiler(filer{segment.NewFiler(dir, vfs), state}),
+		wal.WithSegmentFiler(s.filer),
 		wal.WithCodec(s.codec),
 		wal.WithSegmentSize(segmentBytes),
 		wal.WithLogger(newLibraryLogger(logger)))
@@ -77,29 +78,6 @@ func openLogStore(dir string, segmentBytes int, vfs types.VFS, fault *fault, log
 		return nil, errors.Join(err, s.wal.Close())
 	}
 	return s, nil
-}
-
-// filer makes a new segment durable, and witnesses it, before anything is written there.
-type filer struct {
-	*segment.Filer
-	state *stateFile
-}
-
-func (f filer) Create(info types.SegmentInfo) (types.SegmentWriter, error) {
-	// raft-wal labels new segments with its own codec, whichever it was given.
-	info.Codec = entryCodecID
-	writer, err := f.Filer.Create(info)
-	if err != nil {
-		// raft-wal only logs the failure of a rotation.
-		return nil, f.state.fault.raise(fmt.Errorf("create a log segment: %w", err))
-	}
-	if err = errors.Join(durable.Sync(filepath.Join(f.state.dir, segment.FileName(info))), durable.Sync(f.state.dir)); err == nil {
-		err = f.state.update(func(state *storedState) { state.Witness = &witness{Segment: info.ID} })
-	}
-	if err != nil {
-		return nil, errors.Join(f.state.fault.raise(err), writer.Close())
-	}
-	return writer, nil
 }
 
 func (s *logStore) loadBounds() error {
@@ -237,6 +215,7 @@ func (s *logStore) hung() bool {
 }
 
 func (s *logStore) DeleteRange(from, through uint64) error {
+	defer s.filer.sweep(s.logger)
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	if _, last := s.bounds(); s.fault.Err() != nil || last == 0 {
@@ -284,6 +263,7 @@ func (s *logStore) SetUint64(key []byte, value uint64) error {
 
 // Close witnesses the end of the log, so that the next Open takes no damage for a torn write.
 func (s *logStore) Close() error {
+	defer s.filer.sweep(s.logger)
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	s.files.Lock()
