@@ -90,12 +90,17 @@ const (
 	streamWorkersPerCPU = 32
 )
 
+// StreamWorkers is the part of ServerOptions that also suits a server of forwarded requests.
+func StreamWorkers() grpc.ServerOption {
+	return grpc.NumStreamWorkers(uint32(streamWorkersPerCPU * runtime.GOMAXPROCS(0)))
+}
+
 // ServerOptions returns the settings that the official clients need of a server.
 func ServerOptions() []grpc.ServerOption {
 	return []grpc.ServerOption{
 		grpc.MaxRecvMsgSize(maxMessageBytes),
 		grpc.MaxConcurrentStreams(maxStreamsPerChannel),
-		grpc.NumStreamWorkers(uint32(streamWorkersPerCPU * runtime.GOMAXPROCS(0))),
+		StreamWorkers(),
 		// Clients ping every 30 s, even when idle. By default that would get them disconnected.
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 5 * time.Second, PermitWithoutStream: true}),
 		// A client that has vanished must not pin its scans for ever.

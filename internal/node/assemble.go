@@ -8,6 +8,7 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/spillway-db/spillway/internal/balancing"
+	"github.com/spillway-db/spillway/internal/bigtableapi"
 	"github.com/spillway-db/spillway/internal/collector"
 	"github.com/spillway-db/spillway/internal/dataservice"
 	"github.com/spillway-db/spillway/internal/gossip"
@@ -47,7 +48,7 @@ func (n *Node) assemble() error {
 	n.router.Local = n.host
 
 	gated := dataCalls(n.limitMemory())
-	peers := grpc.NewServer(append(peer.ServerOptions(), gated.ServerOption(), grpc.WaitForHandlers(true))...)
+	peers := grpc.NewServer(append(peer.ServerOptions(), gated.ServerOption(), bigtableapi.StreamWorkers(), grpc.WaitForHandlers(true))...)
 	wire.RegisterIndexServer(peers, n.indexServer)
 	wire.RegisterDataServer(peers, n.host)
 	wire.RegisterPinsServer(peers, n.pins)
