@@ -65,8 +65,8 @@ func TestAuditFindsDamage(t *testing.T) {
 	}
 }
 
-// BenchmarkIndex shows that lookups and updates cost about the same however many partitions there
-// are. Each update is followed by a snapshot, as it is on a node.
+// BenchmarkIndex times lookups and updates in memory, among few partitions and among many. Each update is
+// followed by a snapshot, as it is on a node.
 func BenchmarkIndex(b *testing.B) {
 	for _, count := range []int{100, 100_000} {
 		f := newFixture(b)

@@ -23,13 +23,13 @@ import (
 
 // cluster has a voter on each node but the last, which only watches.
 type cluster struct {
-	t       *testing.T
+	t       testing.TB
 	mesh    *peertest.Mesh
 	servers []*Server
 	clients []*Client
 }
 
-func newCluster(t *testing.T, voters int) *cluster {
+func newCluster(t testing.TB, voters int) *cluster {
 	c := &cluster{t: t, mesh: peertest.New(t, voters+1)}
 	var (
 		workers  sync.WaitGroup
