@@ -24,7 +24,7 @@ var (
 		{"etcd-3", startEtcd(3)},
 	}
 	// ratios pairs a server with the one that it is measured against.
-	ratios        = [][2]string{{"emulator", "limit"}, {"spillway", "limit"}, {"spillway", "etcd"}, {"spillway-3", "etcd-3"}}
+	ratios        = [][2]string{{"emulator", "limit"}, {"spillway", "limit"}, {"limit", "etcd"}, {"spillway", "etcd"}, {"spillway-3", "etcd-3"}}
 	mainWorkloads = []string{"load", "write", "read", "scan"}
 	columns       = []string{"Bulk load", "Single-row write", "Point read", "Scan"}
 )

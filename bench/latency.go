@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
+	"os"
 	"sync"
 
 	"cloud.google.com/go/bigtable/apiv2/bigtablepb"
@@ -14,9 +16,9 @@ import (
 	"github.com/spillway-db/spillway/internal/workload"
 )
 
-// pacedWrites offers writes at rate for five times the usual duration, long enough for several overflows.
+// pacedWrites offers writes at rate for three times the usual duration, long enough for several overflows.
 func pacedWrites(ctx context.Context, like *workload.Runner, rate float64) (workload.Result, error) {
-	paced := &workload.Runner{Store: like.Store, Rows: like.Rows, Callers: like.Callers, Seed: like.Seed, Rate: rate, Duration: 5 * like.Duration}
+	paced := &workload.Runner{Store: like.Store, Rows: like.Rows, Callers: like.Callers, Seed: like.Seed, Rate: rate, Duration: 3 * like.Duration}
 	results, err := runAll(ctx, paced, "write")
 	if err != nil {
 		return workload.Result{}, err
@@ -57,39 +59,66 @@ func beside(ctx context.Context, work func(context.Context) error, measure func(
 // one with the default journal that is also made to split, move and merge. A second node is there to be
 // moved to. Each journal has one voter, so it is otherwise idle.
 func (b *bench) latency(ctx context.Context) error {
-	var (
-		rate        float64
-		quiet, busy workload.Result
-		actions     string
-	)
+	var quiet, busy, ratio series
+	for round := range b.rounds {
+		var one latencyRound
+		if err := one.run(ctx, b); err != nil {
+			return err
+		}
+		fmt.Fprintf(os.Stderr, "round %d: %.0f writes a second, amid %s\n", round+1, one.rate, one.actions)
+		quiet.add(one.quiet.P50, one.quiet.P99, one.quiet.P999, one.quiet.Max)
+		busy.add(one.busy.P50, one.busy.P99, one.busy.P999, one.busy.Max)
+		ratio.add(one.busy.P50/one.quiet.P50, one.busy.P99/one.quiet.P99, one.busy.P999/one.quiet.P999, one.busy.Max/one.quiet.Max)
+	}
+	printHeading("Writes at half of peak load, ms", "p50", "p99", "p99.9", "Slowest")
+	quiet.print("Quiet", "%.1f")
+	busy.print("Amid tasks", "%.1f")
+	ratio.print("Ratio", "%.2f")
+	return nil
+}
+
+type latencyRound struct {
+	rate        float64
+	quiet, busy workload.Result
+	actions     string
+}
+
+func (r *latencyRound) run(ctx context.Context, b *bench) error {
 	err := b.turn(ctx, startSpillway(1), func(_ *setup, runner *workload.Runner) (err error) {
-		rate, err = halfPeak(ctx, runner)
+		r.rate, err = halfPeak(ctx, runner)
 		return err
 	})
-	if err == nil {
-		err = b.turn(ctx, startSpillway(1, "--replicas", "1", "--journal-size", "2GiB", "--journal-age", "1h"), func(s *setup, runner *workload.Runner) (err error) {
-			if err = s.prepareQuietly(ctx, runner); err == nil {
-				quiet, err = pacedWrites(ctx, runner, rate)
-			}
-			return err
-		})
-	}
-	if err == nil {
-		err = b.turn(ctx, startSpillway(1, "--replicas", "1"), func(s *setup, runner *workload.Runner) (err error) {
-			if err = s.prepareQuietly(ctx, runner); err == nil {
-				busy, actions, err = s.writeWhileReshaping(ctx, runner, rate)
-			}
-			return err
-		})
-	}
 	if err != nil {
 		return err
 	}
-	printHeading(fmt.Sprintf("%.0f writes a second", rate), "p50", "p99", "p99.9", "Slowest")
-	printLatency("Quiet", quiet)
-	printLatency("With "+actions, busy)
-	fmt.Printf("\nRatio at p99: %.2f\n", busy.P99/quiet.P99)
-	return nil
+	// The default reserve goes by the journal's size, and a node that is near it overflows early.
+	roomy := startSpillway(1, "--replicas", "1", "--journal-size", "2GiB", "--journal-age", "1h", "--disk-reserve", "512MiB")
+	err = b.turn(ctx, roomy, func(s *setup, runner *workload.Runner) error {
+		if err := s.prepareQuietly(ctx, runner); err != nil {
+			return err
+		}
+		before, err := s.admin.Status(ctx)
+		if err != nil {
+			return err
+		}
+		if r.quiet, err = pacedWrites(ctx, runner, r.rate); err != nil {
+			return err
+		}
+		after, err := s.admin.Status(ctx)
+		if err == nil && !maps.Equal(before.Actions, after.Actions) {
+			err = fmt.Errorf("the quiet node went from %s to %s", before.ActionsText(), after.ActionsText())
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return b.turn(ctx, startSpillway(1, "--replicas", "1"), func(s *setup, runner *workload.Runner) (err error) {
+		if err = s.prepareQuietly(ctx, runner); err == nil {
+			r.busy, r.actions, err = s.writeWhileReshaping(ctx, runner, r.rate)
+		}
+		return err
+	})
 }
 
 func printLatency(label string, result workload.Result) {
@@ -129,7 +158,7 @@ func (s *setup) writeWhileReshaping(ctx context.Context, runner *workload.Runner
 		s.compact,
 	}
 	err = beside(ctx, func(ctx context.Context) error {
-		if err := notify.Wait(ctx, nil, runner.Duration*3/4); err != nil || len(steps) == 0 {
+		if err := notify.Wait(ctx, nil, runner.Duration*2/5); err != nil || len(steps) == 0 {
 			return err
 		}
 		next := steps[0]
