@@ -175,7 +175,7 @@ func (s *setup) writeWhileReshaping(ctx context.Context, runner *workload.Runner
 	return result, after.ActionsText(), errors.Join(err, statusErr)
 }
 
-// scans measures writes at half of peak load while two readers scan the whole table with a filter that
+// scans measures writes at a tenth of peak load while two readers scan the whole table with a filter that
 // rejects every cell, on the data service and then on a scan server.
 func (b *bench) scans(ctx context.Context) error {
 	return b.turn(ctx, startSpillway(1), func(s *setup, runner *workload.Runner) error {
@@ -183,6 +183,8 @@ func (b *bench) scans(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
+		// At half of peak load, writes and scans together would need more cores than a small machine has.
+		rate /= 5
 		scanServer, err := s.federation.Add(ctx, "--roles", "scan")
 		if err != nil {
 			return err

@@ -3,6 +3,7 @@ package scan
 import (
 	"cmp"
 	"context"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -125,8 +126,10 @@ func (r *run) readRange(rows partition.Range) error {
 	return nil
 }
 
-// check keeps the time limit.
+// check keeps the time limit, and lets other requests run. Go's scheduler would leave each step of a write
+// waiting ten milliseconds for a scan that sends nothing.
 func (r *run) check() error {
+	runtime.Gosched()
 	switch {
 	case r.cancelled.Load():
 		return ErrCancelled
