@@ -22,10 +22,6 @@ const (
 	// lease is how long a dead node's uploads stay in the store.
 	lease       = 2 * time.Minute
 	giveUpLimit = 5 * time.Second
-
-	// These are the limits of any backup's life.
-	minKeep = 6 * time.Hour
-	maxKeep = 90 * 24 * time.Hour
 )
 
 // Index is a node's client of the metadata index.
@@ -44,7 +40,7 @@ type Importer struct {
 // Import adds the backup at location, to expire after keep. name is a whole resource name, or an id to
 // replace the backup's own, or empty. If it fails, what it uploaded is collected.
 func (m Importer) Import(ctx context.Context, location, name string, keep time.Duration, progress Progress) (_ Copied, err error) {
-	if keep < minKeep || keep > maxKeep {
+	if keep < bigtableapi.MinBackupLife || keep > bigtableapi.MaxBackupLife {
 		return Copied{}, errors.New("a backup is kept for between 6 hours and 90 days")
 	}
 	from, err := openPlace(ctx, location)

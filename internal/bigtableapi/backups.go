@@ -17,8 +17,9 @@ import (
 const (
 	day = 24 * time.Hour
 
-	minBackupLife = 6 * time.Hour
-	maxBackupLife = 90 * day
+	// MinBackupLife and MaxBackupLife bound how long any backup is kept.
+	MinBackupLife = 6 * time.Hour
+	MaxBackupLife = 90 * day
 	maxCopyLife   = 30 * day
 	minHotLife    = day
 	// clockSlack forgives a client that asks for exactly a limit, by its own clock, a moment ago.
@@ -32,7 +33,7 @@ func (a *tableAdmin) CreateBackup(ctx context.Context, request *adminpb.CreateBa
 		return nil, err
 	}
 	retention := metadata.Retention{Hot: spec.GetBackupType() == adminpb.Backup_HOT}
-	if retention.Expires, err = parseExpiry(spec.GetExpireTime(), started, maxBackupLife); err != nil {
+	if retention.Expires, err = parseExpiry(spec.GetExpireTime(), started, MaxBackupLife); err != nil {
 		return nil, err
 	}
 	if retention.HotUntil, err = parseHotUntil(spec.GetHotToStandardTime(), started, retention.Hot); err != nil {
@@ -59,8 +60,8 @@ func (a *tableAdmin) CreateBackup(ctx context.Context, request *adminpb.CreateBa
 
 func parseExpiry(requested *timestamppb.Timestamp, created time.Time, maxLife time.Duration) (time.Time, error) {
 	expires := requested.AsTime().Truncate(time.Microsecond)
-	if life := expires.Sub(created); !requested.IsValid() || life < minBackupLife-clockSlack || life > maxLife+clockSlack {
-		return time.Time{}, invalid("the backup needs an expire_time from %d hours to %d days after its creation", minBackupLife/time.Hour, maxLife/day)
+	if life := expires.Sub(created); !requested.IsValid() || life < MinBackupLife-clockSlack || life > maxLife+clockSlack {
+		return time.Time{}, invalid("the backup needs an expire_time from %d hours to %d days after its creation", MinBackupLife/time.Hour, maxLife/day)
 	}
 	return expires, nil
 }
@@ -115,7 +116,7 @@ func (a *tableAdmin) UpdateBackup(ctx context.Context, request *adminpb.UpdateBa
 	if err != nil {
 		return nil, err
 	}
-	backup, maxLife := *current, maxBackupLife
+	backup, maxLife := *current, MaxBackupLife
 	if backup.Info.Original != "" {
 		maxLife = maxCopyLife
 	}
