@@ -160,8 +160,11 @@ const maxSpare = 64
 
 // reserve makes room for the mutations that a message has under tag, and returns a slice for them.
 func (d *decoder) reserve(data []byte, tag uint64) []*bigtablepb.Mutation {
-	count := 0
-	for f := (field{}); len(data) > 0; {
+	var (
+		count int
+		f     field
+	)
+	for len(data) > 0 {
 		if f, data = cutField(data); f.tag == tag {
 			count++
 		}
