@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"time"
 
@@ -113,9 +114,10 @@ func (r *Replica) CaughtUp(ctx context.Context, node metadata.NodeID) error {
 	}
 	ctx, cancel := current.bound(ctx)
 	defer cancel()
-	for {
+	// Announcing adds an entry. Doing it again with nothing new applied would keep a slow follower behind.
+	for announced := uint64(math.MaxUint64); ; {
 		start, commit, applied := time.Now(), r.raft.CommitIndex(), r.applied.Load()
-		for wait, announced := catchUpPoll, false; ; wait = min(2*wait, closeBehind/4) {
+		for wait := catchUpPoll; ; wait = min(2*wait, closeBehind/4) {
 			answer, err := r.probe(ctx, node)
 			if err == nil && answer.Leaving {
 				return fmt.Errorf("node %s is stopping", r.name(node))
@@ -126,9 +128,9 @@ func (r *Replica) CaughtUp(ctx context.Context, node metadata.NodeID) error {
 			if err == nil && answer.Term == current.term && answer.Commit >= commit && answer.Applied >= applied {
 				break
 			}
-			if err == nil && !announced {
+			if err == nil && announced != applied {
 				r.announceCommit()
-				announced = true
+				announced = applied
 			}
 			if ended := pause(ctx, wait); ended != nil {
 				return fmt.Errorf("node %s has not caught up: %w", r.name(node), errors.Join(ended, err))
