@@ -2,9 +2,9 @@ package gate
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
-	"errors"
 	"io"
 	"slices"
 	"strings"
@@ -129,15 +129,17 @@ func (t *ticket) receive(ctx context.Context, request any, ordinary func(any) er
 		return err
 	}
 	body, err := stream.Read(int(size))
-	if err == nil && header[0] != 0 {
-		body, err = inflate(body, stream.RecvCompress(), t.gate.maxRequestBytes+1)
-	}
 	if err != nil {
 		return unreadable(ctx, err)
 	}
+	if header[0] != 0 {
+		if body, err = t.inflate(ctx, body, stream.RecvCompress()); err != nil {
+			return err
+		}
+	}
 	defer body.Free()
-	if header[0] != 0 || size > countedBytes {
-		if err := t.admitRequest(int64(body.Len()), partsOf(body, request)); err != nil {
+	if parts := partsOf(body, request); parts > 0 {
+		if err := t.admitRequest(int64(body.Len()), parts); err != nil {
 			return err
 		}
 	}
@@ -145,23 +147,32 @@ func (t *ticket) receive(ctx context.Context, request any, ordinary func(any) er
 	return unreadable(ctx, err)
 }
 
-// inflate frees a compressed body, and returns up to limit bytes of what it held.
-func inflate(body mem.BufferSlice, name string, limit int64) (mem.BufferSlice, error) {
+// inflate frees a compressed body and returns what it held, which is admitted as it grows.
+func (t *ticket) inflate(ctx context.Context, body mem.BufferSlice, name string) (inflated mem.BufferSlice, _ error) {
+	const step = 256 << 10
 	defer body.Free()
 	compressor := encoding.GetCompressor(name)
 	if compressor == nil {
-		return nil, errors.New("it is compressed, and names no encoding")
+		return nil, status.Error(codes.Internal, "the request is compressed, and names no encoding")
 	}
 	plain, err := compressor.Decompress(bytes.NewReader(body.Materialize()))
 	if err != nil {
-		return nil, err
+		return nil, unreadable(ctx, err)
 	}
-	inflated, err := mem.ReadAll(io.LimitReader(plain, limit), mem.DefaultBufferPool())
-	if err != nil {
-		inflated.Free()
-		return nil, err
+	if pooled, is := plain.(io.Closer); is {
+		defer func() { _ = pooled.Close() }() // It can only repeat a failure that a read has reported.
 	}
-	return inflated, nil
+	for size := int64(0); ; {
+		more, err := mem.ReadAll(io.LimitReader(plain, step), mem.DefaultBufferPool())
+		inflated, size = append(inflated, more...), size+int64(more.Len())
+		if err = cmp.Or(unreadable(ctx, err), t.admitRequest(size, 0)); err != nil {
+			inflated.Free()
+			return nil, err
+		}
+		if more.Len() < step {
+			return inflated, nil
+		}
+	}
 }
 
 func partsOf(body mem.BufferSlice, request any) int64 {
