@@ -15,7 +15,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hashicorp/raft-wal/fs"
 	"github.com/hashicorp/raft-wal/types"
 
 	"github.com/spillway-db/spillway/internal/peer/peertest"
@@ -152,7 +151,7 @@ func testLogger(t testing.TB) *slog.Logger {
 func (c *cluster) path(id metadata.NodeID) string { return filepath.Join(c.dir, string(id)) }
 
 func (c *cluster) open(id metadata.NodeID) (*member, error) {
-	m := &member{list: &list{}, disk: &disk{VFS: fs.New()}}
+	m := &member{list: &list{}, disk: &disk{VFS: newLogFS()}}
 	var err error
 	m.Group, err = open(Config[int]{
 		ID: 7, Node: id, Dir: c.path(id), Network: c.Network(id), Machine: m.list,

@@ -67,7 +67,7 @@ func (c *entryCodec) Decode(stored []byte, entry *raft.Log) error {
 	}
 	*entry = raft.Log{
 		Type:  raft.LogType(stored[5]),
-		Index: binary.LittleEndian.Uint64(stored[6:]),
+		Index: entryIndex(stored),
 		Term:  binary.LittleEndian.Uint64(stored[14:]),
 		Data:  bytes.Clone(stored[entryHeaderBytes:]), // raft-wal reuses the buffer.
 	}
@@ -78,4 +78,5 @@ func entryIntact(salt uint32, stored []byte) bool {
 	return len(stored) >= entryHeaderBytes && binary.LittleEndian.Uint32(stored) == crc32.Update(salt, castagnoli, stored[4:])
 }
 
+func entryIndex(stored []byte) uint64 { return binary.LittleEndian.Uint64(stored[6:]) }
 func entryBatch(stored []byte) uint64 { return binary.LittleEndian.Uint64(stored[22:]) }

@@ -16,18 +16,19 @@ import (
 func FuzzLogSegment(f *testing.F) {
 	c := newCluster(f, 1, 0)
 	c.write("entry", 3, 1)
+	salt := c.members["n0"].log.state.current().Salt
 	c.stop("n0")
 	paths, err := filepath.Glob(filepath.Join(c.path("n0"), "*.wal"))
 	testutil.Must(f, err)
 	sample, err := os.ReadFile(paths[0])
 	testutil.Must(f, err)
-	testutil.AddMangled(f, sample[:soundPrefix(sample).bytes])
+	testutil.AddMangled(f, sample[:soundPrefix(sample, salt, 1).bytes])
 	f.Fuzz(func(t *testing.T, data []byte) {
-		sound := soundPrefix(data)
-		if again := soundPrefix(data[:sound.bytes]); again != sound {
+		sound := soundPrefix(data, salt, 1)
+		if again := soundPrefix(data[:sound.bytes], salt, 1); again != sound {
 			t.Fatalf("the sound prefix %+v has the sound prefix %+v", sound, again)
 		}
-		holdsBatchAfter(data, 0, 0)
+		latestBatch(data, salt, 0)
 	})
 }
 

@@ -10,7 +10,6 @@ import (
 	"log/slog"
 
 	"github.com/hashicorp/raft"
-	"github.com/hashicorp/raft-wal/fs"
 	"github.com/hashicorp/raft-wal/types"
 
 	"github.com/spillway-db/spillway/internal/peer"
@@ -52,7 +51,7 @@ type Group[R any] struct{ *Replica }
 
 // Open restores the machine from the latest snapshot and starts the replica. The entries after the
 // snapshot are applied once they are known to be committed.
-func Open[R any](config Config[R]) (*Group[R], error) { return open(config, fs.New()) }
+func Open[R any](config Config[R]) (*Group[R], error) { return open(config, newLogFS()) }
 
 func open[R any](config Config[R], vfs types.VFS) (*Group[R], error) {
 	if config.Node == "" || config.Dir == "" || config.Network == nil || config.Machine == nil {

@@ -14,7 +14,6 @@ import (
 
 	"github.com/hashicorp/raft"
 	wal "github.com/hashicorp/raft-wal"
-	"github.com/hashicorp/raft-wal/segment"
 	"github.com/hashicorp/raft-wal/types"
 )
 
@@ -62,7 +61,7 @@ func openLogStore(dir string, segmentBytes int, vfs types.VFS, fault *fault, log
 		return nil, err
 	}
 	s := &logStore{state: state, codec: &entryCodec{salt: state.current().Salt}, fault: fault, logger: logger}
-	s.filer = &filer{Filer: segment.NewFiler(dir, vfs), state: state}
+	s.filer = newFiler(state, vfs)
 	defer s.filer.sweep(logger)
 	s.recent.limitBytes = min(segmentBytes, maxRecentBytes)
 	s.wal, err = wal.Open(dir,
@@ -263,7 +262,7 @@ func (s *logStore) SetUint64(key []byte, value uint64) error {
 
 // Close witnesses the end of the log, so that the next Open takes no damage for a torn write.
 func (s *logStore) Close() error {
-	defer s.filer.sweep(s.logger)
+	defer s.filer.close(s.logger)
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	s.files.Lock()

@@ -13,13 +13,12 @@ import (
 	"testing"
 
 	"github.com/hashicorp/raft"
-	"github.com/hashicorp/raft-wal/fs"
 
 	"github.com/spillway-db/spillway/internal/testutil"
 )
 
 func openTestLog(dir string) (*logStore, error) {
-	return openLogStore(dir, minSegmentBytes, fs.New(), newFault(), slog.New(slog.DiscardHandler))
+	return openLogStore(dir, minSegmentBytes, newLogFS(), newFault(), slog.New(slog.DiscardHandler))
 }
 
 func mustOpenLog(t *testing.T, dir string) *logStore {
@@ -53,6 +52,12 @@ func onlySegment(t *testing.T, dir string) (path string, data []byte) {
 		t.Fatalf("segments %v, want one", paths)
 	}
 	return paths[0], readFile(t, paths[0])
+}
+
+// soundBytes returns where the whole batches end in the data of the log's last segment.
+func soundBytes(log *logStore, data []byte) int64 {
+	state := log.state.current()
+	return soundPrefix(data, state.Salt, state.Segments[len(state.Segments)-1].Base).bytes
 }
 
 func readFile(t *testing.T, path string) []byte {
@@ -92,7 +97,7 @@ func TestDamageToAnyByteOfASyncedBatchIsReported(t *testing.T) {
 			crash(t, log)
 			covered = twoBatches
 		}
-		end := int(soundPrefix(covered).bytes)
+		end := int(soundBytes(log, covered))
 		for at := range end {
 			writeFlipped(t, path, data, at)
 			log, err := openTestLog(dir)
@@ -117,7 +122,7 @@ func TestTruncatedTailIsReportedEvenAfterACrash(t *testing.T) {
 	appendBatches(t, log, 3)
 	crash(t, log)
 	path, data := onlySegment(t, dir)
-	testutil.Must(t, os.Truncate(path, soundPrefix(data).bytes/2))
+	testutil.Must(t, os.Truncate(path, soundBytes(log, data)/2))
 	_, err := openTestLog(dir)
 	wantError(t, err, ErrDamaged)
 }
@@ -132,7 +137,7 @@ func TestTornBatchIsDroppedWholeAndLeavesNoTrace(t *testing.T) {
 	crash(t, log)
 	path, after := onlySegment(t, dir)
 	state := readFile(t, filepath.Join(dir, stateName))
-	start, end := int(soundPrefix(before).bytes), int(soundPrefix(after).bytes)
+	start, end := int(soundBytes(log, before)), int(soundBytes(log, after))
 	for hole := start; hole < end; hole += 16 {
 		// Pages reach the disk in any order, so what follows the hole may be there.
 		torn := bytes.Clone(after)

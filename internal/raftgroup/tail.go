@@ -26,6 +26,7 @@ const (
 //   - take any unreadable frame for the end of the log, and drop the batches after it;
 //   - replace a missing file with an empty one;
 //   - leave a torn batch in place, for later writes to run into;
+//   - take what a reused file held before for more of the log;
 //   - serve entries that were written, but not synced, before the process died;
 //   - refuse every append, if it stopped between filling a segment and starting the next.
 //
@@ -58,18 +59,25 @@ func auditTail(file *stateFile, logger *slog.Logger) error {
 		return fmt.Errorf("%w: log segment %s is shorter than it was made", ErrDamaged, name)
 	}
 
-	sound := soundPrefix(data)
+	sound := soundPrefix(data, state.Salt, tail.Base)
 	next := tail.Base + sound.entries
 	rest := data[sound.bytes:]
-	torn := bytes.Count(rest, []byte{0}) != len(rest)
-	if state.Witness.Through >= next || (torn && holdsBatchAfter(rest, state.Salt, next)) {
+	var latest uint64
+	blank := isZero(rest)
+	if !blank {
+		latest = latestBatch(rest, state.Salt, next)
+	}
+	// A later batch would not have been written unless the one at next had been synced.
+	if state.Witness.Through >= next || latest > next {
 		return fmt.Errorf("%w: log segment %s is unreadable from entry %d, which was synced", ErrDamaged, name, next)
 	}
-	if torn {
+	if latest == next || !isZero(rest[:min(len(rest), walFrameBytes)]) {
 		logger.Warn("dropping an incomplete write from the end of the raft log", "segment", name, "entry", next)
-		clear(rest)
-	} else {
+	}
+	if blank {
 		data = data[:sound.bytes]
+	} else {
+		clear(rest)
 	}
 	// After a failed sync the kernel may take the last batch for written, so syncing again is not enough.
 	from := sound.lastBatch
@@ -100,22 +108,27 @@ type prefix struct {
 	indexStart uint64
 }
 
-func soundPrefix(data []byte) prefix {
-	var sound, seen prefix
+// soundPrefix takes only the entries from base on, in order, and an index of just those. A reused file may
+// have an old batch exactly where the log ends.
+func soundPrefix(data []byte, salt uint32, base uint64) prefix {
+	var (
+		sound, seen prefix
+		offsets     []byte
+	)
 	for at := int64(walHeaderBytes); at+walFrameBytes <= int64(len(data)); {
 		kind, value := data[at], binary.LittleEndian.Uint32(data[at+4:])
 		body := at + walFrameBytes
-		switch kind {
-		case segment.FrameEntry:
-			seen.entries++
-		case segment.FrameIndex:
+		payload := data[body:min(body+int64(value), int64(len(data)))]
+		switch {
+		case kind == segment.FrameEntry && entryIntact(salt, payload) && entryIndex(payload) == base+seen.entries:
+			seen.entries, offsets = seen.entries+1, binary.LittleEndian.AppendUint32(offsets, uint32(at))
+		case kind == segment.FrameIndex && bytes.Equal(payload, offsets):
 			seen.indexStart = uint64(body)
-		case segment.FrameCommit:
-			if crc32.Checksum(data[sound.bytes:at], castagnoli) != value {
+		case kind == segment.FrameCommit && seen != sound && crc32.Checksum(data[sound.bytes:at], castagnoli) == value:
+			seen.lastBatch, seen.bytes, value = sound.bytes, body, 0
+			if sound = seen; sound.indexStart > 0 {
 				return sound
 			}
-			seen.lastBatch, seen.bytes, value = sound.bytes, body, 0
-			sound = seen
 		default:
 			return sound
 		}
@@ -124,21 +137,23 @@ func soundPrefix(data []byte) prefix {
 	return sound
 }
 
-// holdsBatchAfter reports whether data has an entry from a batch later than the one that starts at
-// index. That batch would not have been written unless this one had been synced.
-func holdsBatchAfter(data []byte, salt uint32, index uint64) bool {
+// latestBatch returns where the latest batch starts that has an entry in data, if that is at index or
+// after, and otherwise zero.
+func latestBatch(data []byte, salt uint32, index uint64) (latest uint64) {
 	for ; len(data) >= walFrameBytes+entryHeaderBytes; data = data[walFrameBytes:] {
 		length, body := int64(binary.LittleEndian.Uint32(data[4:])), data[walFrameBytes:]
 		if binary.LittleEndian.Uint32(data) != uint32(segment.FrameEntry) || length > int64(len(body)) {
 			continue
 		}
 		// The cheap test comes first, so that look-alikes in a user's data cost little.
-		if batch := entryBatch(body); batch > index && batch-index < 1<<32 && entryIntact(salt, body[:length]) {
-			return true
+		if batch := entryBatch(body); batch > latest && batch >= index && batch-index < 1<<32 && entryIntact(salt, body[:length]) {
+			latest = batch
 		}
 	}
-	return false
+	return latest
 }
+
+func isZero(data []byte) bool { return bytes.Count(data, []byte{0}) == len(data) }
 
 func overwriteAndSync(path string, data []byte, offset int64) error {
 	file, err := os.OpenFile(path, os.O_RDWR, 0)

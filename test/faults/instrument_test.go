@@ -141,8 +141,8 @@ func instrumentFile(path string, hooked map[string]bool) (string, error) {
 		case *ast.CallExpr:
 			if method, ok := node.Fun.(*ast.SelectorExpr); ok && method.Sel.Name == "Sync" && len(node.Args) == 0 {
 				edits = append(edits, edit{node.Pos(), node.End(), "inject.Sync(" + types.ExprString(method.X) + ")"})
-			} else if file.Name.Name == "raftgroup" && types.ExprString(node) == "fs.New()" {
-				edits = append(edits, edit{node.Pos(), node.End(), "inject.LogFS(fs.New())"})
+			} else if file.Name.Name == "raftgroup" && types.ExprString(node) == "newLogFS()" {
+				edits = append(edits, edit{node.Pos(), node.End(), "inject.LogFS(newLogFS())"})
 			}
 		}
 	}
