@@ -84,7 +84,7 @@ func TestFlippedBitsAreNeverBelieved(t *testing.T) {
 	}
 	for offset, value := range original {
 		// The data blocks are all alike. Every byte after them gets a turn.
-		if int64(offset) >= end.DataSize || random.IntN(100) == 0 {
+		if int64(offset) >= end.Cells.Blocks || random.IntN(100) == 0 {
 			set(offset, value^1<<random.IntN(8))
 			check(fmt.Sprintf("a flip at %d of %d", offset, len(original)))
 			set(offset, value)
@@ -137,7 +137,6 @@ func TestDamageUnderAnOpenIteratorSticks(t *testing.T) {
 	f.expect(f, id, wholeTable, pairs)
 }
 
-// Pebble would spend many minutes on this block, looking for the flipped bit.
 func TestDamageToALargeValueSparesOtherRows(t *testing.T) {
 	random, f := testutil.Rand(t), newFixture(t, Options{})
 	pairs := evenRows(random, 3, 500)

@@ -21,7 +21,7 @@ type Error struct {
 func (e *Error) Error() string { return fmt.Sprintf("segment %d: %v", e.Segment, e.Err) }
 func (e *Error) Unwrap() error { return e.Err }
 
-// storeError carries a failure of the store through Pebble, so that it is not taken for damage.
+// storeError marks a failure of the store, so that it is not taken for damage.
 type storeError struct{ error }
 
 func (e storeError) Unwrap() error { return e.error }

@@ -2,9 +2,8 @@
 //
 //	segment = cells marks trailer
 //
-// Cells is a Pebble sstable of cell keys with a bloom filter of their rows. Marks is a second, small
-// sstable of running totals at sampled rows, which sizes any range without a scan. The trailer names
-// the format and the segment, and checksums what the sstables leave unchecked.
+// Cells is an sstable of cell keys. Marks is a second, small one of running totals at sampled rows,
+// which sizes any range without a scan. The trailer names the format and the segment, and locates both.
 package segment
 
 import (
@@ -16,18 +15,14 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/cockroachdb/pebble/v2/bloom"
-	"github.com/cockroachdb/pebble/v2/sstable"
-	"github.com/cockroachdb/pebble/v2/sstable/block"
-
-	"github.com/spillway-db/spillway/internal/cell"
 	"github.com/spillway-db/spillway/internal/segstore"
+	"github.com/spillway-db/spillway/internal/sstable"
 	"github.com/spillway-db/spillway/partition"
 )
 
 var (
 	// ErrDamaged says that a segment's bytes are not those that were written.
-	ErrDamaged = errors.New("damaged")
+	ErrDamaged = sstable.ErrDamaged
 	// ErrMissing says that the store can be reached and lacks the segment.
 	ErrMissing = errors.New("missing")
 	// ErrNewerFormat says that a later release wrote the segment.
@@ -38,49 +33,18 @@ const (
 	formatVersion = 1
 	magic         = "SPILLSEG"
 
-	blockSize      = 8 << 10
-	indexBlockSize = 128 << 10
-	// footerSize is how much of an sstable's end the trailer checksums. It covers Pebble's footer.
-	footerSize = 128
-
 	// sealSize is the end of the trailer that every format keeps: version, magic, their checksum.
 	sealSize    = 4 + len(magic) + 4
-	trailerSize = 4*8 + 4*4 + sealSize
+	trailerSize = 7*8 + 2*4 + sealSize
 )
 
-var (
-	castagnoli = crc32.MakeTable(crc32.Castagnoli)
-	rowFilter  = bloom.FilterPolicy(10)
-	comparer   = newComparer()
-)
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-func newComparer() *sstable.Comparer {
-	byRow := *sstable.DefaultComparer
-	byRow.Name = "spillway.cell"
-	byRow.Split = func(key []byte) int {
-		if length := cell.RowPrefixLen(key); length >= 0 {
-			return length
-		}
-		return len(key)
-	}
-	return &byRow
+// The salts tell a segment's sstables from each other, and from those of other segments.
+func cellsSalt(id partition.SegmentID) uint32 {
+	return checksum(binary.BigEndian.AppendUint64(nil, uint64(id)))
 }
-
-func writerOptions(filter sstable.FilterPolicy) sstable.WriterOptions {
-	return sstable.WriterOptions{
-		// Later formats stop sharing key prefixes at the row, and so repeat a column in every version.
-		TableFormat:    sstable.TableFormatPebblev2,
-		Comparer:       comparer,
-		Compression:    sstable.SnappyCompression,
-		Checksum:       block.ChecksumTypeCRC32c,
-		FilterPolicy:   filter,
-		BlockSize:      blockSize,
-		IndexBlockSize: indexBlockSize,
-		// A large value starts a block of its own, so that reading its neighbours does not load it.
-		BlockSizeThreshold:      1,
-		BlockPropertyCollectors: []func() sstable.BlockPropertyCollector{newLargeBlockCollector},
-	}
-}
+func marksSalt(id partition.SegmentID) uint32 { return ^cellsSalt(id) }
 
 // Name returns a segment's name in the store.
 func Name(id partition.SegmentID) string { return fmt.Sprintf("%s%012d", segstore.SegmentPrefix, id) }
@@ -92,19 +56,16 @@ func parseName(name string) (partition.SegmentID, bool) {
 
 // trailer is stored field by field, big-endian, followed by its checksum and the seal.
 type trailer struct {
-	ID                   partition.SegmentID
-	CellsSize, MarksSize int64
-	// DataSize is the part of CellsSize that data blocks take.
-	DataSize                 int64
-	CellsFooter, MarksFooter uint32
+	ID           partition.SegmentID
+	Cells, Marks sstable.Layout
 	// Body is the checksum of everything before the trailer.
 	Body uint32
 }
 
-func (t trailer) fileSize() int64 { return t.CellsSize + t.MarksSize + int64(trailerSize) }
+func (t trailer) fileSize() int64 { return t.Cells.Size + t.Marks.Size + int64(trailerSize) }
 
 // share scales an offset in the data blocks to the whole file, so that shares add up to its size.
-func (t trailer) share(offset int64) int64 { return scale(offset, t.fileSize(), t.DataSize) }
+func (t trailer) share(offset int64) int64 { return scale(offset, t.fileSize(), t.Cells.Blocks) }
 
 // scale returns part/whole of amount, without overflow.
 func scale(part, amount, whole int64) int64 {

@@ -8,9 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/cockroachdb/pebble/v2/sstable"
-
 	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/internal/sstable"
 	"github.com/spillway-db/spillway/internal/testutil"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -23,15 +22,14 @@ func awkwardRow(random *rand.Rand) string {
 	return string(row)
 }
 
-// awkwardPairs fills the test table and its neighbours. Long qualifiers make long index keys, and
-// enough of those give the index a second level.
+// awkwardPairs fills the test table and its neighbours.
 func awkwardPairs(random *rand.Rand, count, qualifierSize int) []pair {
 	pairs := make([]pair, count)
 	for i := range pairs {
 		table, row := testTable-1+cell.TableID(random.IntN(3)), awkwardRow(random)
 		size := random.IntN(200)
 		if random.IntN(20) == 0 {
-			size += blockSize
+			size += sstable.BlockBytes
 		}
 		pairs[i] = valueAt(table, row, strings.Repeat("q", qualifierSize), random.Int64N(50), noise(random, size))
 		if random.IntN(10) == 0 {
@@ -56,17 +54,11 @@ func awkwardRange(random *rand.Rand) partition.Range {
 }
 
 func TestIteratorAgreesWithSortedSlice(t *testing.T) {
-	for name, qualifierSize := range map[string]int{"one index level": 0, "two index levels": 3000} {
+	for name, qualifierSize := range map[string]int{"short keys": 0, "long keys": 3000} {
 		t.Run(name, func(t *testing.T) {
 			random, f := testutil.Rand(t), newFixture(t, Options{BlockCacheBytes: 4 << 20})
 			pairs := awkwardPairs(random, 4000, qualifierSize)
 			id := f.write(pairs).Segment
-			testutil.Must(t, f.with(t.Context(), id, func(opened *file) error {
-				if opened.cells.Attributes.Has(sstable.AttributeTwoLevelIndex) != (qualifierSize > 0) {
-					t.Error("the index is not as deep as intended")
-				}
-				return nil
-			}))
 			for round := range 600 {
 				segments := []partition.Segments{f.Library, f.Background()}[round%2]
 				rows := awkwardRange(random)
@@ -122,30 +114,30 @@ func TestFilterSparesReadsOfAbsentRows(t *testing.T) {
 	}
 }
 
-func TestFilterTooLargeToCacheIsNotRead(t *testing.T) {
+func TestPointReadLoadsOnlyItsPartOfTheFilter(t *testing.T) {
 	f := newFixture(t, Options{BlockCacheBytes: 256 << 10})
-	pairs := evenRows(testutil.Rand(t), 60_000, 0)
+	pairs := evenRows(testutil.Rand(t), 200_000, 0)
 	id := f.write(pairs).Segment
 	f.expect(f, id, partition.Row(testTable, rowName(0)), pairs[:1])
-	before := f.store.bytesRead.Load()
-	f.expect(f, id, partition.Row(testTable, rowName(2)), pairs[1:2])
-	if read := f.store.bytesRead.Load() - before; read > 0 {
-		t.Errorf("a row of a cached block read %d bytes", read)
+	if read := f.store.bytesRead.Load(); read > 20_000 {
+		t.Errorf("one row read %d bytes", read)
 	}
 }
 
 func TestBackgroundReadsAheadAndLeavesCacheAlone(t *testing.T) {
 	f := newFixture(t, Options{})
 	pairs := evenRows(testutil.Rand(t), 4000, 1000)
-	id := f.write(pairs).Segment
+	slice := f.write(pairs)
 	readsOfScan := func(segments partition.Segments) int64 {
 		before := f.store.reads.Load()
-		f.expect(segments, id, wholeTable, pairs)
+		f.expect(segments, slice.Segment, wholeTable, pairs)
 		return f.store.reads.Load() - before
 	}
-	merge, cold, warm := readsOfScan(f.Background()), readsOfScan(f), readsOfScan(f)
-	if merge > 20 || cold < 400 || warm != 0 {
-		t.Errorf("reads: %d in the background, then %d cold and %d warm", merge, cold, warm)
+	first, second := readsOfScan(f.Background()), readsOfScan(f.Background())
+	testutil.Must(t, f.Warm(t.Context(), partition.View{{slice}}))
+	// The first scan also opens the segment, in three reads.
+	if warm := readsOfScan(f); first > 20 || second != first-3 || warm != 0 {
+		t.Errorf("reads: %d and %d in the background, then %d warm", first, second, warm)
 	}
 }
 
@@ -165,9 +157,10 @@ func TestLargestValue(t *testing.T) {
 func TestScanDoesNotAllocateForEachCell(t *testing.T) {
 	const count = 20_000
 	f := newFixture(t, Options{})
-	id := f.write(evenRows(testutil.Rand(t), count, 20)).Segment
+	slice := f.write(evenRows(testutil.Rand(t), count, 20))
+	testutil.Must(t, f.Warm(t.Context(), partition.View{{slice}}))
 	allocations := testing.AllocsPerRun(3, func() {
-		if seen := countEntries(t, f, id, wholeTable); seen != count {
+		if seen := countEntries(t, f, slice.Segment, wholeTable); seen != count {
 			t.Fatalf("saw %d entries", seen)
 		}
 	})

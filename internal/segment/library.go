@@ -10,9 +10,8 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/cockroachdb/pebble/v2/sstable"
-
 	"github.com/spillway-db/spillway/internal/segstore"
+	"github.com/spillway-db/spillway/internal/sstable"
 	"github.com/spillway-db/spillway/partition"
 )
 
@@ -34,13 +33,12 @@ type Options struct {
 // Library reads and writes the segments of one store. It is safe for concurrent use.
 type Library struct {
 	store   segstore.Store
-	cache   *blockCache
+	cache   *sstable.Cache
 	maxOpen int
 	logger  *slog.Logger
 
 	mu      sync.Mutex
 	readers map[partition.SegmentID]*reader
-	users   int
 	clock   uint64
 	closed  bool
 }
@@ -49,14 +47,14 @@ type Library struct {
 func NewLibrary(store segstore.Store, options Options) *Library {
 	return &Library{
 		store:   store,
-		cache:   newBlockCache(cmp.Or(max(options.BlockCacheBytes, 0), defaultBlockCacheBytes)),
+		cache:   sstable.NewCache(cmp.Or(max(options.BlockCacheBytes, 0), defaultBlockCacheBytes)),
 		maxOpen: cmp.Or(max(options.MaxOpen, 0), defaultMaxOpen),
 		logger:  cmp.Or(options.Logger, slog.Default()),
 		readers: map[partition.SegmentID]*reader{},
 	}
 }
 
-// Close refuses new reads. Open iterators go on working, and the last to close frees the cache.
+// Close refuses new reads. Open iterators go on working.
 func (l *Library) Close() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -70,15 +68,12 @@ func (l *Library) Close() error {
 		}
 	}
 	l.closed, l.readers = true, nil
-	if l.users == 0 {
-		l.cache.close()
-	}
 	return err
 }
 
 // Evict forgets what this process holds of a segment. Open iterators go on working.
 func (l *Library) Evict(id partition.SegmentID) {
-	// Enlisting keeps the cache alive, and makes release close the reader if nobody else has it.
+	// Enlisting makes release close the reader if nobody else has it.
 	l.mu.Lock()
 	if l.closed {
 		l.mu.Unlock()
@@ -87,10 +82,8 @@ func (l *Library) Evict(id partition.SegmentID) {
 	r := cmp.Or(l.readers[id], &reader{id: id})
 	delete(l.readers, id)
 	r.users++
-	l.users++
 	l.mu.Unlock()
 
-	l.cache.evict(id)
 	l.store.Forget(Name(id))
 	if err := l.release(r); err != nil {
 		l.logger.Warn("cannot close an evicted segment", "segment", id, "error", err)
@@ -141,7 +134,7 @@ func (l *Library) Verify(ctx context.Context, id partition.SegmentID, size int64
 	if err != nil {
 		return readError(id, fromStore(err))
 	}
-	f, err := openFile(ctx, object, id, sstable.ReaderOptions{}, sstable.ReaderOptions{})
+	f, err := openFile(ctx, object, id, l.cache)
 	if err != nil {
 		return readError(id, err)
 	}
@@ -153,7 +146,7 @@ func (f *file) verify(ctx context.Context, size int64) error {
 		return damage("it has %d bytes, and should have %d", f.fileSize(), size)
 	}
 	var sum uint32
-	end := f.CellsSize + f.MarksSize
+	end := f.Cells.Size + f.Marks.Size
 	buffer := make([]byte, min(end, verifyReadSize))
 	for offset := int64(0); offset < end; offset += verifyReadSize {
 		piece := buffer[:min(end-offset, verifyReadSize)]

@@ -3,11 +3,9 @@ package segment
 import (
 	"bytes"
 	"encoding/binary"
-	"errors"
-
-	"github.com/cockroachdb/pebble/v2/sstable"
 
 	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/internal/sstable"
 	"github.com/spillway-db/spillway/partition"
 )
 
@@ -91,7 +89,7 @@ type pendingMark struct {
 // markWriter builds the marks in memory while the cells stream out. A stored offset is not known
 // until its block has been compressed, so marks wait for that.
 type markWriter struct {
-	table  *sstable.Writer // nil once closed
+	table  *sstable.Writer
 	buffer bytes.Buffer
 	// flushed holds the raw and stored offsets at the end of the last data block.
 	flushed totals
@@ -101,9 +99,9 @@ type markWriter struct {
 	scratch []byte
 }
 
-func newMarkWriter() *markWriter {
+func newMarkWriter(id partition.SegmentID) *markWriter {
 	w := new(markWriter)
-	w.table = sstable.NewWriter(&sink{to: &w.buffer}, writerOptions(nil))
+	w.table = sstable.NewWriter(&w.buffer, marksSalt(id))
 	return w
 }
 
@@ -127,7 +125,7 @@ func (w *markWriter) blockWritten(raw, stored int64) error {
 		placeRow(m.mark)
 		m.stored = interpolate(m.raw, from, to)
 		w.scratch = m.append(w.scratch[:0])
-		if err := w.table.Set(m.key, w.scratch); err != nil {
+		if err := w.table.Add(m.key, len(m.key), w.scratch); err != nil {
 			return err
 		}
 	}
@@ -135,16 +133,10 @@ func (w *markWriter) blockWritten(raw, stored int64) error {
 	return nil
 }
 
-// finish takes the end of the last data block, and returns the sstable of marks.
-func (w *markWriter) finish(raw, stored int64) ([]byte, error) {
-	err := errors.Join(w.blockWritten(raw, stored), w.table.Close())
-	w.table = nil
-	return w.buffer.Bytes(), err
-}
-
-func (w *markWriter) discard() {
-	if w.table != nil {
-		_ = w.table.Close() // Nobody wants the result; this only ends Pebble's goroutine.
-		w.table = nil
+// finish takes the end of the last data block, and completes the sstable in buffer.
+func (w *markWriter) finish(raw, stored int64) (sstable.Layout, error) {
+	if err := w.blockWritten(raw, stored); err != nil {
+		return sstable.Layout{}, err
 	}
+	return w.table.Finish()
 }

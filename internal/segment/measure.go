@@ -1,17 +1,18 @@
 package segment
 
 import (
-	"bytes"
 	"cmp"
 	"context"
-	"errors"
+	"math"
 	"slices"
 
-	"github.com/cockroachdb/pebble/v2/sstable"
-
 	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/internal/sstable"
 	"github.com/spillway-db/spillway/partition"
 )
+
+// afterAllKeys lies in a table that is never made.
+var afterAllKeys = cell.AppendTable(nil, math.MaxUint32)
 
 // Measure sizes the part of a slice that lies in kept, reading a few blocks at each end. The counts
 // are exact, the bytes are good to a block or two, and the timestamps are those of the whole slice.
@@ -50,17 +51,13 @@ func (f *file) totalsBefore(ctx context.Context, boundary []byte) (totals, error
 		unmarked       []byte
 		last           bool
 	)
-	err := withIterator(ctx, f.marks, nil, nil, func(marks sstable.Iterator) (err error) {
-		if kv := marks.SeekLT(boundary, 0); kv != nil {
-			unmarked = cell.AppendAfter(nil, kv.K.UserKey)
-			previous, err = decodeMark(kv.InPlaceValue())
+	err := withIterator(ctx, f.marks, nil, afterAllKeys, sstable.Scan, func(marks *sstable.Iterator) (err error) {
+		if marks.SeekLT(boundary) {
+			unmarked = cell.AppendAfter(nil, marks.Key())
+			previous, err = decodeMark(marks.Value())
 		}
-		if err = errors.Join(err, marks.Error()); err != nil {
-			return err
-		}
-		kv := marks.SeekGE(boundary, 0)
-		if last = kv == nil; !last {
-			next, err = decodeMark(kv.InPlaceValue())
+		if last = !marks.SeekGE(boundary); !last && err == nil {
+			next, err = decodeMark(marks.Value())
 		}
 		return err
 	})
@@ -82,13 +79,10 @@ func (f *file) totalsBefore(ctx context.Context, boundary []byte) (totals, error
 
 // walk visits the entries from lower up to upper, until visit returns false.
 func (f *file) walk(ctx context.Context, lower, upper []byte, visit func(*cell.Entry) bool) error {
-	if bytes.Compare(lower, upper) >= 0 {
-		return nil
-	}
-	return withIterator(ctx, f.cells, lower, upper, func(cells sstable.Iterator) error {
+	return withIterator(ctx, f.cells, lower, upper, sstable.Scan, func(cells *sstable.Iterator) error {
 		var entry cell.Entry
-		for kv := cells.First(); kv != nil; kv = cells.Next() {
-			if err := entry.Parse(kv.K.UserKey, kv.InPlaceValue()); err != nil || !visit(&entry) {
+		for ok := cells.SeekGE(lower); ok; ok = cells.Next() {
+			if err := entry.Parse(cells.Key(), cells.Value()); err != nil || !visit(&entry) {
 				return err
 			}
 		}
@@ -99,11 +93,11 @@ func (f *file) walk(ctx context.Context, lower, upper []byte, visit func(*cell.E
 // walkMarks visits the marks in rows. The key is valid only during the visit.
 func (f *file) walkMarks(ctx context.Context, rows partition.Range, visit func(key []byte, m mark) error) error {
 	lower, upper := rows.Bounds()
-	return withIterator(ctx, f.marks, lower, upper, func(marks sstable.Iterator) error {
-		for kv := marks.First(); kv != nil; kv = marks.Next() {
-			m, err := decodeMark(kv.InPlaceValue())
+	return withIterator(ctx, f.marks, lower, upper, sstable.Scan, func(marks *sstable.Iterator) error {
+		for ok := marks.SeekGE(lower); ok; ok = marks.Next() {
+			m, err := decodeMark(marks.Value())
 			if err == nil {
-				err = visit(kv.K.UserKey, m)
+				err = visit(marks.Key(), m)
 			}
 			if err != nil {
 				return err
@@ -113,23 +107,20 @@ func (f *file) walkMarks(ctx context.Context, rows partition.Range, visit func(k
 	})
 }
 
-// withIterator reports the iterator's own failure too, so use need not tell one from the end.
-func withIterator(
-	ctx context.Context, table *sstable.Reader, lower, upper []byte, use func(sstable.Iterator) error,
-) error {
-	iterator, err := newIterator(ctx, table, sstable.IterOptions{Lower: lower, Upper: upper})
-	if err != nil {
-		return err
-	}
-	return cmp.Or(use(iterator), iterator.Error(), iterator.Close())
+// withIterator reports the iterator's own failure too, so read need not tell one from the end.
+func withIterator(ctx context.Context, table *sstable.Reader, lower, upper []byte, use sstable.Use, read func(*sstable.Iterator) error) error {
+	var iterator sstable.Iterator
+	iterator.Open(ctx, table, lower, upper, use)
+	err := read(&iterator)
+	return cmp.Or(err, iterator.Err())
 }
 
 // lastRow returns the last row that the file holds in rows, or "" if there is none.
 func (f *file) lastRow(ctx context.Context, rows partition.Range) (row string, err error) {
 	lower, upper := rows.Bounds()
-	err = withIterator(ctx, f.cells, lower, upper, func(cells sstable.Iterator) (err error) {
-		if kv := cells.SeekLT(upper, 0); kv != nil {
-			_, row, err = cell.ParseRow(kv.K.UserKey)
+	err = withIterator(ctx, f.cells, lower, upper, sstable.Scan, func(cells *sstable.Iterator) (err error) {
+		if cells.SeekLT(upper) {
+			_, row, err = cell.ParseRow(cells.Key())
 		}
 		return err
 	})

@@ -69,7 +69,6 @@ func (l *Library) enlist(id partition.SegmentID) (r *reader, first bool) {
 		l.readers[id] = r
 	}
 	r.users++
-	l.users++
 	return r, first
 }
 
@@ -77,8 +76,7 @@ func (l *Library) open(ctx context.Context, r *reader) {
 	defer close(r.opened)
 	object, err := l.store.Open(ctx, Name(r.id))
 	if err = fromStore(err); err == nil {
-		cells, marks := l.cache.options(r.id)
-		r.file, err = openFile(ctx, object, r.id, cells, marks)
+		r.file, err = openFile(ctx, object, r.id, l.cache)
 	}
 	if err != nil {
 		r.err = l.failed(r, err)
@@ -115,7 +113,6 @@ func (l *Library) retire(r *reader) {
 func (l *Library) release(r *reader) error {
 	l.mu.Lock()
 	r.users--
-	l.users--
 	l.clock++
 	r.lastUse = l.clock
 	var unwanted *reader
@@ -125,12 +122,8 @@ func (l *Library) release(r *reader) error {
 		unwanted = l.longestIdle()
 		delete(l.readers, unwanted.id)
 	}
-	last := l.closed && l.users == 0
 	l.mu.Unlock()
 
-	if last {
-		defer l.cache.close()
-	}
 	if unwanted == nil || unwanted.file == nil {
 		return nil
 	}

@@ -8,10 +8,9 @@ import (
 	"hash/crc32"
 	"io"
 
-	"github.com/cockroachdb/pebble/v2/sstable"
-
 	"github.com/spillway-db/spillway/internal/cell"
 	"github.com/spillway-db/spillway/internal/segstore"
+	"github.com/spillway-db/spillway/internal/sstable"
 	"github.com/spillway-db/spillway/partition"
 )
 
@@ -27,7 +26,7 @@ type Writer struct {
 	id    partition.SegmentID
 	err   error
 
-	// These are nil until the first entry, and cells is nil again once it is closed.
+	// These are nil until the first entry.
 	upload segstore.Upload
 	output *sink
 	cells  *sstable.Writer
@@ -87,8 +86,7 @@ func (w *Writer) add(entry *cell.Entry) error {
 			return err
 		}
 	}
-	// Pebble refuses keys that do not ascend, and writes out a full block before it adds an entry.
-	if err := w.cells.Set(entry.Key, entry.Value); err != nil {
+	if err := w.cells.Add(entry.Key, len(w.row), entry.Value); err != nil {
 		return err
 	}
 	if w.output.size != w.marks.flushed.stored {
@@ -115,8 +113,8 @@ func (w *Writer) start() error {
 	if err != nil {
 		return err
 	}
-	w.upload, w.output, w.marks = upload, &sink{to: upload}, newMarkWriter()
-	w.cells = sstable.NewWriter(w.output, writerOptions(rowFilter))
+	w.upload, w.output, w.marks = upload, &sink{to: upload}, newMarkWriter(w.id)
+	w.cells = sstable.NewWriter(w.output, cellsSalt(w.id))
 	return nil
 }
 
@@ -199,34 +197,24 @@ func (w *Writer) Finish() (layers []partition.Layer, size int64, err error) {
 	return layers, size, nil
 }
 
-func (w *Writer) commit() (trailer, error) {
-	end := trailer{ID: w.id}
-	cells := w.cells
-	w.cells = nil
-	if err := cells.Close(); err != nil {
+func (w *Writer) commit() (end trailer, err error) {
+	end.ID = w.id
+	if end.Cells, err = w.cells.Finish(); err != nil {
 		return end, err
 	}
-	written, err := cells.Metadata()
-	if err != nil {
+	if end.Marks, err = w.marks.finish(w.totals.raw, end.Cells.Blocks); err != nil {
 		return end, err
 	}
-	end.DataSize = int64(written.Properties.DataSize)
-	end.CellsSize, end.CellsFooter = w.output.size, checksum(w.output.tail)
-
-	marks, err := w.marks.finish(w.totals.raw, end.DataSize)
-	if err != nil {
+	if _, err := w.marks.buffer.WriteTo(w.output); err != nil {
 		return end, err
 	}
-	if err := w.output.Write(marks); err != nil {
-		return end, err
-	}
-	end.MarksSize, end.MarksFooter, end.Body = int64(len(marks)), checksum(w.output.tail), w.output.checksum
+	end.Body = w.output.checksum
 
 	encoded, err := end.encode(formatVersion)
 	if err != nil {
 		return end, err
 	}
-	if err := w.output.Write(encoded); err != nil {
+	if _, err := w.output.Write(encoded); err != nil {
 		return end, err
 	}
 	return end, w.upload.Commit()
@@ -238,35 +226,18 @@ func (w *Writer) Abort() error {
 	if w.upload == nil {
 		return nil
 	}
-	w.output.Abort()
-	if w.cells != nil {
-		_ = w.cells.Close() // It fails on the aborted sink, and is called only to end Pebble's goroutine.
-		w.cells = nil
-	}
-	w.marks.discard()
 	return w.upload.Abort()
 }
 
-// sink is where Pebble writes an sstable. The Writer, not Pebble, decides when the upload ends.
+// sink counts and checksums what passes through it.
 type sink struct {
-	to       io.Writer // nil once aborted
+	to       io.Writer
 	size     int64
 	checksum uint32
-	// tail is the last footerSize bytes.
-	tail []byte
 }
 
-func (s *sink) Finish() error { return nil }
-func (s *sink) Abort()        { s.to = nil }
-
-func (s *sink) Write(p []byte) error {
-	if s.to == nil {
-		return errWriterEnded
-	}
+func (s *sink) Write(p []byte) (int, error) {
 	s.size += int64(len(p))
 	s.checksum = crc32.Update(s.checksum, castagnoli, p)
-	s.tail = append(s.tail, p[max(len(p)-footerSize, 0):]...)
-	s.tail = append(s.tail[:0], s.tail[max(len(s.tail)-footerSize, 0):]...)
-	_, err := s.to.Write(p)
-	return err
+	return s.to.Write(p)
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/spillway-db/spillway/internal/cell"
 	"github.com/spillway-db/spillway/internal/segstore"
+	"github.com/spillway-db/spillway/internal/sstable"
 	"github.com/spillway-db/spillway/internal/testutil"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -139,7 +140,7 @@ func TestFailedWriterCommitsNothing(t *testing.T) {
 		},
 		"cancelled": func(w *Writer, cancel context.CancelFunc) error {
 			cancel()
-			return addAll(w, []pair{valueAt(testTable, "z", "q", 1, string(make([]byte, blockSize)))})
+			return addAll(w, []pair{valueAt(testTable, "z", "q", 1, string(make([]byte, sstable.BlockBytes)))})
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
