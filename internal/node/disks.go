@@ -3,6 +3,8 @@ package node
 import (
 	"cmp"
 	"context"
+	"errors"
+	"os"
 	"path/filepath"
 	"slices"
 	"sync/atomic"
@@ -12,6 +14,7 @@ import (
 	"github.com/spillway-db/spillway/internal/codec"
 	"github.com/spillway-db/spillway/internal/headroom"
 	"github.com/spillway-db/spillway/internal/notify"
+	"github.com/spillway-db/spillway/internal/raftgroup"
 	"github.com/spillway-db/spillway/loadbalancer"
 	"github.com/spillway-db/spillway/metadata"
 )
@@ -44,7 +47,7 @@ func (n *Node) watchDisks() (err error) {
 	n.disks = d
 	shared := headroom.DiskConfig{Reserve: n.config.DiskReserve, JournalSize: n.config.Overflow.JournalSize, Changed: d.changed, Logger: n.logger}
 	data := shared
-	data.Name, data.Path, data.Quota, data.Purge = "node "+n.Name(), n.dir.path, n.config.DiskQuota, n.store.DropCache
+	data.Name, data.Path, data.Quota, data.Purge = "node "+n.Name(), n.dir.path, n.config.DiskQuota, d.purge
 	if d.data, err = headroom.WatchDisk(data); err != nil {
 		return err
 	}
@@ -59,6 +62,16 @@ func (n *Node) watchDisks() (err error) {
 		n.run(d.store.Run)
 	}
 	return nil
+}
+
+// purge frees what the data directory holds only for speed.
+func (d *disks) purge() error {
+	journals, err := os.ReadDir(d.node.dir.join(journalsDir))
+	err = errors.Join(err, d.node.store.DropCache(), raftgroup.RemoveSpares(d.node.dir.join(indexDir)))
+	for _, journal := range journals {
+		err = errors.Join(err, raftgroup.RemoveSpares(filepath.Join(d.node.dir.join(journalsDir), journal.Name())))
+	}
+	return err
 }
 
 // Admit lets deletes into the reserve, since they are how a user frees space.

@@ -16,6 +16,7 @@ const (
 	stateName     = "state"
 	snapshotName  = "snapshot"
 	destroyedName = "destroyed"
+	logSuffix     = ".wal"
 	tempSuffix    = ".tmp"
 )
 

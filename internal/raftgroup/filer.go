@@ -22,20 +22,15 @@ type filer struct {
 
 	mu sync.Mutex
 	// made has the segments that this filer created, by id. Only of those does it know every entry.
-	made map[uint64]madeSegment
+	made map[uint64]types.SegmentWriter
 	// doomed has the segments that raft-wal has let go of.
 	doomed []types.SegmentInfo
 }
 
-type madeSegment struct {
-	writer    types.SegmentWriter
-	sizeLimit uint32
-}
-
-func newFiler(state *stateFile, vfs types.VFS) *filer {
+func newFiler(state *stateFile, vfs types.VFS, segmentBytes int) *filer {
 	return &filer{
 		Filer: segment.NewFiler(state.dir, vfs), reuser: segment.NewFiler(state.dir, reusing{vfs}),
-		state: state, made: make(map[uint64]madeSegment),
+		state: state, spares: spares{sizeLimit: uint32(segmentBytes)}, made: make(map[uint64]types.SegmentWriter),
 	}
 }
 
@@ -46,32 +41,30 @@ func (f *filer) path(info types.SegmentInfo) string {
 func (f *filer) Create(info types.SegmentInfo) (types.SegmentWriter, error) {
 	// raft-wal labels new segments with its own codec, whichever it was given.
 	info.Codec = entryCodecID
-	writer, err := f.start(info)
+	writer, reused, err := f.start(info)
 	if err != nil {
 		// raft-wal only logs the failure of a rotation.
 		return nil, f.state.fault.raise(fmt.Errorf("create a log segment: %w", err))
 	}
 	if err = errors.Join(durable.Sync(f.path(info)), durable.Sync(f.state.dir)); err == nil {
-		err = f.state.update(func(state *storedState) { state.Witness = &witness{Segment: info.ID} })
+		err = f.state.update(func(state *storedState) { state.Witness = &witness{Segment: info.ID, Reused: reused} })
 	}
 	if err != nil {
 		return nil, errors.Join(f.state.fault.raise(err), writer.Close())
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.made[info.ID] = madeSegment{writer, info.SizeLimit}
+	f.made[info.ID] = writer
 	return writer, nil
 }
 
-func (f *filer) start(info types.SegmentInfo) (types.SegmentWriter, error) {
-	switch reused, err := f.spares.claim(f.path(info), info.BaseIndex); {
-	case err != nil:
-		return nil, err
-	case reused:
-		return f.reuser.Create(info)
-	default:
-		return f.Filer.Create(info)
+func (f *filer) start(info types.SegmentInfo) (writer types.SegmentWriter, reused bool, err error) {
+	if reused, err = f.spares.claim(f.path(info), info); reused {
+		writer, err = f.reuser.Create(info)
+	} else if err == nil {
+		writer, err = f.Filer.Create(info)
 	}
+	return writer, reused, err
 }
 
 // Delete leaves a segment for sweep. raft-wal calls it with appends locked out, and removing a file can
@@ -98,14 +91,12 @@ func (f *filer) sweep(logger *slog.Logger) {
 
 func (f *filer) dispose(info types.SegmentInfo) error {
 	f.mu.Lock()
-	made, known := f.made[info.ID]
+	writer := f.made[info.ID]
 	delete(f.made, info.ID)
 	f.mu.Unlock()
-	if known {
-		// What the file held in an earlier life comes before its base.
-		if kept, err := f.spares.keep(f.path(info), max(info.BaseIndex, made.writer.LastIndex()), made.sizeLimit); kept || err != nil {
-			return err
-		}
+	// What the file held in an earlier life comes before its base.
+	if writer != nil && f.spares.keep(f.path(info), max(info.BaseIndex, writer.LastIndex())) {
+		return nil
 	}
 	return f.Filer.Delete(info.BaseIndex, info.ID)
 }
@@ -113,7 +104,7 @@ func (f *filer) dispose(info types.SegmentInfo) error {
 // close gives back the space that the log no longer needs.
 func (f *filer) close(logger *slog.Logger) {
 	f.sweep(logger)
-	if err := f.spares.discard(); err != nil {
+	if err := RemoveSpares(f.state.dir); err != nil {
 		logger.Warn("cannot remove a spare file of the raft log", "error", err)
 	}
 }

@@ -61,7 +61,7 @@ func openLogStore(dir string, segmentBytes int, vfs types.VFS, fault *fault, log
 		return nil, err
 	}
 	s := &logStore{state: state, codec: &entryCodec{salt: state.current().Salt}, fault: fault, logger: logger}
-	s.filer = newFiler(state, vfs)
+	s.filer = newFiler(state, vfs, segmentBytes)
 	defer s.filer.sweep(logger)
 	s.recent.limitBytes = min(segmentBytes, maxRecentBytes)
 	s.wal, err = wal.Open(dir,
@@ -273,7 +273,7 @@ func (s *logStore) Close() error {
 	}
 	if _, last := s.bounds(); s.fault.Err() == nil {
 		return s.state.update(func(state *storedState) {
-			state.Witness = &witness{Segment: state.Witness.Segment, Through: last}
+			state.Witness = &witness{Segment: state.Witness.Segment, Through: last, Reused: state.Witness.Reused}
 		})
 	}
 	return nil

@@ -4,7 +4,9 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/hashicorp/raft-wal/types"
@@ -26,53 +28,54 @@ type spare struct {
 
 // spares are named as temporary files, so a replica that is opened again has none.
 type spares struct {
+	// sizeLimit is that of the log's new segments. One that was begun under another setting has its own.
+	sizeLimit uint32
+
 	mu    sync.Mutex
 	files []spare
 }
 
-// keep sets a segment's file aside, unless there are enough or a large batch has swollen it.
-func (s *spares) keep(path string, highest uint64, sizeLimit uint32) (kept bool, err error) {
+// keep sets a segment's file aside, unless there are enough or its size does not suit. If that fails, the
+// file is as it was, and can still be deleted.
+func (s *spares) keep(path string, highest uint64) (kept bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	info, err := os.Stat(path)
-	if err != nil || len(s.files) >= maxSpares || info.Size() > 2*int64(sizeLimit) {
-		return false, err
+	suits := err == nil && info.Size() >= int64(s.sizeLimit) && info.Size() <= 2*int64(s.sizeLimit)
+	if kept = suits && len(s.files) < maxSpares && os.Rename(path, path+tempSuffix) == nil; kept {
+		s.files = append(s.files, spare{path + tempSuffix, highest})
 	}
-	if err := os.Rename(path, path+tempSuffix); err != nil {
-		return false, err
-	}
-	s.files = append(s.files, spare{path + tempSuffix, highest})
-	return true, nil
+	return kept
 }
 
-// claim moves a spare to the path of a segment that starts at base, if it has one whose entries all
-// come before that. auditTail can then tell them from the segment's own.
-func (s *spares) claim(path string, base uint64) (claimed bool, err error) {
+// claim moves a spare to the path of a segment, if it has one whose entries all come before the segment's.
+// auditTail can then tell them apart.
+func (s *spares) claim(path string, info types.SegmentInfo) (claimed bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	at := slices.IndexFunc(s.files, func(file spare) bool { return file.highest < base })
-	if at < 0 {
+	at := slices.IndexFunc(s.files, func(file spare) bool { return file.highest < info.BaseIndex })
+	if at < 0 || info.SizeLimit > s.sizeLimit {
 		return false, nil
 	}
 	err = os.Rename(s.files[at].path, path)
 	s.files = slices.Delete(s.files, at, at+1)
 	if errors.Is(err, fs.ErrNotExist) {
-		// Someone who needed the space has removed it.
+		// RemoveSpares has been there.
 		return false, nil
 	}
 	return err == nil, err
 }
 
-func (s *spares) discard() error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	var failures error
-	for _, file := range s.files {
-		if err := os.Remove(file.path); !errors.Is(err, fs.ErrNotExist) {
-			failures = errors.Join(failures, err)
+// RemoveSpares frees the files that the replica in dir keeps only for speed. The replica may be running.
+func RemoveSpares(dir string) error {
+	entries, failures := os.ReadDir(dir)
+	for _, entry := range entries {
+		if strings.HasSuffix(entry.Name(), logSuffix+tempSuffix) {
+			if err := os.Remove(filepath.Join(dir, entry.Name())); !errors.Is(err, fs.ErrNotExist) {
+				failures = errors.Join(failures, err)
+			}
 		}
 	}
-	s.files = nil
 	return failures
 }
 

@@ -149,11 +149,65 @@ func TestSparesAreFewAndMayBeRemoved(t *testing.T) {
 	if len(kept) != maxSpares {
 		t.Fatalf("%d spares, want %d", len(kept), maxSpares)
 	}
-	testutil.Must(t, os.Remove(kept[0]))
+	testutil.Must(t, RemoveSpares(dir))
+	if left := sparePaths(t, dir); len(left) > 0 {
+		t.Errorf("RemoveSpares left %v", left)
+	}
 	fillSegment(t, log)
+	appendBatches(t, log, 1)
+	_, last = log.bounds()
+	testutil.Must(t, log.DeleteRange(1, last-1))
+	if len(sparePaths(t, dir)) == 0 {
+		t.Error("no spare was kept after the removal")
+	}
 	testutil.Must(t, log.Close())
 	if left := sparePaths(t, dir); len(left) > 0 {
 		t.Errorf("a closed log left %v", left)
+	}
+}
+
+// A segment that was listed but not yet made at a crash keeps the size that was then in force.
+func TestFileOfAnEarlierSizeIsNotReusedForALargerOne(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	log := mustOpenLog(t, dir)
+	testutil.Must(t, log.state.update(func(state *storedState) { state.Witness = nil }))
+	crash(t, log)
+	open := func() *logStore {
+		log, err := openLogStore(dir, 4*minSegmentBytes, newLogFS(), newFault(), slog.New(slog.DiscardHandler))
+		testutil.Must(t, err)
+		return log
+	}
+	log = open()
+	fillSegment(t, log)
+	_, last := log.bounds()
+	appendBatches(t, log, 1)
+	testutil.Must(t, log.DeleteRange(1, last))
+	fillSegment(t, log)
+	_, last = log.bounds()
+	testutil.Must(t, log.Close())
+	log = open()
+	defer crash(t, log)
+	wantLast(t, log, last)
+}
+
+func TestLossOfTheLastBatchsFirstSectorIsLogged(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	log := mustOpenLog(t, dir)
+	appendBatches(t, log, 1)
+	end := soundBytes(log, readFile(t, tailPath(log)))
+	testutil.Must(t, log.StoreLog(testEntry(4, 2000)))
+	crash(t, log)
+	data := readFile(t, tailPath(log))
+	clear(data[end:512])
+	testutil.Must(t, os.WriteFile(tailPath(log), data, 0o600))
+	var logged bytes.Buffer
+	log, err := openLogStore(dir, minSegmentBytes, newLogFS(), newFault(), slog.New(slog.NewTextHandler(&logged, nil)))
+	testutil.Must(t, err)
+	defer crash(t, log)
+	if wantLast(t, log, 3); !bytes.Contains(logged.Bytes(), []byte("dropping an incomplete write")) {
+		t.Errorf("the log says %q", logged.String())
 	}
 }
 

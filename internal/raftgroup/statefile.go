@@ -54,6 +54,8 @@ func (s storedSegment) info() types.SegmentInfo {
 type witness struct {
 	Segment uint64 `cbor:"1,keyasint"`
 	Through uint64 `cbor:"2,keyasint"`
+	// Reused says that the file was a spare, and so has old bytes after the end of the log.
+	Reused bool `cbor:"3,keyasint,omitempty"`
 }
 
 // stateFile is raft-wal's MetaStore. It stands in for the stock one, which has no checksum.
@@ -82,7 +84,7 @@ func openStateFile(dir string, fault *fault) (*stateFile, error) {
 		return nil, err
 	}
 	for _, entry := range entries {
-		if entry.Name() == snapshotName || filepath.Ext(entry.Name()) == ".wal" {
+		if entry.Name() == snapshotName || filepath.Ext(entry.Name()) == logSuffix {
 			return nil, fmt.Errorf("%w: %s is there but the state file is missing", ErrDamaged, entry.Name())
 		}
 	}

@@ -71,7 +71,7 @@ func auditTail(file *stateFile, logger *slog.Logger) error {
 	if state.Witness.Through >= next || latest > next {
 		return fmt.Errorf("%w: log segment %s is unreadable from entry %d, which was synced", ErrDamaged, name, next)
 	}
-	if latest == next || !isZero(rest[:min(len(rest), walFrameBytes)]) {
+	if !blank && (!state.Witness.Reused || latest == next || !isZero(rest[:min(len(rest), walFrameBytes)])) {
 		logger.Warn("dropping an incomplete write from the end of the raft log", "segment", name, "entry", next)
 	}
 	if blank {
