@@ -17,7 +17,7 @@ import (
 
 const (
 	defaultBlockCacheBytes = 128 << 20
-	defaultMaxOpen         = 512
+	defaultMaxOpen         = 2048
 	verifyReadSize         = 4 << 20
 )
 
@@ -25,7 +25,7 @@ const (
 type Options struct {
 	BlockCacheBytes int64
 	// MaxOpen bounds the segments kept open. Those in use stay open beyond it, since a read that
-	// waited for room while holding others could wait for ever.
+	// waited for room while holding others could wait for ever. A closed one has nothing in the cache.
 	MaxOpen int
 	Logger  *slog.Logger
 }

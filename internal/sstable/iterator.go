@@ -44,6 +44,8 @@ type Iterator struct {
 	pageAt, blockAt int
 	cursor          blockCursor
 	frames          loader
+	// unloaded says that the block is lone, and that the cursor has only its key.
+	unloaded bool
 	// streak is the bytes of the blocks that have been read one after another.
 	streak int64
 
@@ -67,8 +69,24 @@ func (it *Iterator) Close() {
 // Key is valid until the next move.
 func (it *Iterator) Key() []byte { return it.cursor.key }
 
-// Value is valid until the next move.
-func (it *Iterator) Value() []byte { return it.cursor.value }
+// Value is valid until the next move. A large one is loaded only now, and is nil if that fails.
+func (it *Iterator) Value() []byte {
+	if it.unloaded {
+		it.loadLone()
+	}
+	return it.cursor.value
+}
+
+func (it *Iterator) loadLone() {
+	it.unloaded = false
+	bound := it.page.page.bound(it.blockAt)
+	if it.load(it.blockAt) && (!it.cursor.restart(0) || !bytes.Equal(it.cursor.key, bound)) {
+		it.err = errMalformedBlock
+	}
+	if it.err != nil {
+		it.landed, it.cursor.value = false, nil
+	}
+}
 
 // Err returns the failure that stopped the iterator, if one did.
 func (it *Iterator) Err() error { return it.err }
@@ -115,7 +133,7 @@ func (it *Iterator) seekInPage(nth int, key []byte) (landed, ended bool) {
 		if bytes.Compare(page.bound(nth), it.upper) >= 0 || !it.enterBlock(nth) {
 			return false, true
 		}
-		if it.cursor.seekGE(key) {
+		if page.children[nth].lone || it.cursor.seekGE(key) {
 			return bytes.Compare(it.cursor.key, it.upper) < 0, true
 		}
 	}
@@ -136,10 +154,10 @@ func (it *Iterator) seekBefore(key []byte) bool {
 		page := it.page.page
 		for nth := page.before(key) - 1; nth >= 0; nth-- {
 			last := bytes.Compare(page.bound(nth), it.lower) < 0
-			if (last && page.children[nth].lone) || !it.enterBlock(nth) {
+			if !it.enterBlock(nth) {
 				return false
 			}
-			if it.cursor.seekLT(key) {
+			if page.children[nth].lone || it.cursor.seekLT(key) {
 				return bytes.Compare(it.cursor.key, it.lower) >= 0
 			}
 			if !it.sound() || last {
@@ -161,7 +179,7 @@ func (it *Iterator) sound() bool {
 func (it *Iterator) enterPage(nth int) bool {
 	if it.page == nil || it.pageAt != nth {
 		it.page, it.err = it.table.page(it.ctx, nth, &it.frames, it.use != Background)
-		it.pageAt, it.blockAt = nth, -1
+		it.pageAt, it.blockAt, it.unloaded = nth, -1, false
 	}
 	return it.err == nil
 }
@@ -173,9 +191,18 @@ func (it *Iterator) enterBlock(nth int) bool {
 	if nth != it.blockAt+1 {
 		it.streak = 0
 	}
+	page := it.page.page
+	if it.blockAt, it.unloaded = nth, page.children[nth].lone; it.unloaded {
+		it.cursor = blockCursor{key: append(it.cursor.key[:0], page.bound(nth)...)}
+		return true
+	}
+	return it.load(nth)
+}
+
+func (it *Iterator) load(nth int) bool {
 	var block []byte
 	if block, it.err = it.block(nth); it.err == nil {
-		it.blockAt, it.err = nth, it.cursor.open(block)
+		it.err = it.cursor.open(block)
 	}
 	return it.err == nil
 }

@@ -90,6 +90,10 @@ func (l *loader) holds(start, end int64) bool {
 // it reads on up to ahead.
 func (l *loader) load(ctx context.Context, r *Reader, start, end, ahead int64) ([]byte, error) {
 	if !l.holds(start, end) {
+		// The room for one huge value is not held through the rest of a scan.
+		if max(cap(l.stored), cap(l.inflated)) > 2*backgroundReadAhead {
+			*l = loader{}
+		}
 		stored := resized(l.stored, int(ahead-start))
 		l.stored, l.offset = stored[:0], start
 		if err := r.source.ReadAt(ctx, stored, start); err != nil {

@@ -62,7 +62,9 @@ func read(ctx context.Context, table *Reader, lower, upper string, use Use) (pai
 	var it Iterator
 	it.Open(ctx, table, []byte(lower), []byte(upper), use)
 	for ok := it.SeekGE(nil); ok; ok = it.Next() {
-		pairs = append(pairs, pair{string(it.Key()), string(it.Value())})
+		if value := it.Value(); value != nil {
+			pairs = append(pairs, pair{string(it.Key()), string(value)})
+		}
 	}
 	return pairs, it.Err()
 }
@@ -218,6 +220,21 @@ func TestEveryRowIsFoundInOneRead(t *testing.T) {
 	}
 }
 
+func TestLargeValueIsLoadedOnlyWhenWantedAndIsNotHeld(t *testing.T) {
+	random := testutil.Rand(t)
+	pairs := evenRows(random, 3, 10)
+	pairs[1].value = noise(random, 4*backgroundReadAhead)
+	stored := write(t, pairs)
+	var it Iterator
+	it.Open(t.Context(), stored.open(t, NewCache(1<<20)), nil, afterAll, Scan)
+	if !it.SeekLT([]byte(pairs[2].key)) || !it.SeekGE([]byte(pairs[0].key+"\x00")) || stored.bytes.Load() > BlockBytes {
+		t.Fatalf("landing on it read %d bytes: %v", stored.bytes.Load(), it.Err())
+	}
+	if string(it.Value()) != pairs[1].value || !it.Next() || cap(it.frames.stored) > BlockBytes {
+		t.Errorf("after it the iterator holds %d bytes: %v", cap(it.frames.stored), it.Err())
+	}
+}
+
 func TestKeysMustAscend(t *testing.T) {
 	for _, key := range []string{"b/b", "b/", "b/a", "a/z"} {
 		writer := NewWriter(io.Discard, testSalt)
@@ -298,7 +315,7 @@ func FuzzPayloads(f *testing.F) {
 		var it Iterator
 		it.Open(t.Context(), stored.open(t, NewCache(1<<20)), nil, afterAll, Warm)
 		for ok := it.SeekLT(key) || it.SeekGE(key); ok; {
-			ok = it.Next()
+			ok = it.Value() != nil && it.Next()
 		}
 		if err := it.Err(); err != nil && !errors.Is(err, ErrDamaged) {
 			t.Fatal(err)
