@@ -21,9 +21,13 @@ var errStaleSchema = errors.New("the table's schema has changed")
 // Write implements wire.DataServer. It reports everything in the response, so that an error can only
 // come from the network.
 func (h *Host) Write(ctx context.Context, request *wire.WriteRequest) (*wire.WriteResponse, error) {
+	return h.write(ctx, request), nil
+}
+
+func (h *Host) write(ctx context.Context, request *wire.WriteRequest) *wire.WriteResponse {
 	s := h.service(metadata.ServiceID(request.GetService()))
 	if s == nil {
-		return respond(journal.Outcome{}, h.whyNotLeading(request)), nil
+		return respond(journal.Outcome{}, h.whyNotLeading(request))
 	}
 	write := &journal.Write{
 		ID: journal.RequestID{
@@ -41,7 +45,7 @@ func (h *Host) Write(ctx context.Context, request *wire.WriteRequest) (*wire.Wri
 	if response.GetOutcome() != wire.WriteResponse_OUTCOME_APPLIED {
 		response.Revision = uint64(s.Index.State().Revision)
 	}
-	return response, nil
+	return response
 }
 
 // whyNotLeading spares a writer the wait for an election that a full disk prevents. In a group of

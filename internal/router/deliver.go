@@ -84,6 +84,9 @@ func (r *Router) send(ctx context.Context, service metadata.ServiceID, request *
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, tryLimit)
 		defer cancel()
+		if bundles(request) {
+			return leader.writes.write(ctx, request)
+		}
 	}
 	return call(ctx, r, leader, request, wire.DataServer.Write, wire.DataClient.Write)
 }

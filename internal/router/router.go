@@ -65,6 +65,7 @@ type Leader struct {
 	term    uint64
 	deposed context.Context
 	depose  context.CancelFunc
+	writes  bundler
 }
 
 // Bind returns a context that also ends when the index names a new leader, so that a call to one that
@@ -127,6 +128,7 @@ func (r *Router) leader(id metadata.ServiceID) (*Leader, error) {
 		known.depose()
 	}
 	leader.deposed, leader.depose = context.WithCancel(context.Background())
+	leader.writes.ctx, leader.writes.client = leader.deposed, wire.NewDataClient(leader.Conn)
 	r.leaders[id] = leader
 	return leader, nil
 }

@@ -141,7 +141,7 @@ func (x ReshapeRequest_Operation) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use ReshapeRequest_Operation.Descriptor instead.
 func (ReshapeRequest_Operation) EnumDescriptor() ([]byte, []int) {
-	return file_spillway_wire_data_proto_rawDescGZIP(), []int{4, 0}
+	return file_spillway_wire_data_proto_rawDescGZIP(), []int{7, 0}
 }
 
 type WriteRequest struct {
@@ -348,6 +348,147 @@ func (x *WriteResponse) GetMessage() string {
 	return ""
 }
 
+type WriteBundleRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Writes        []*WriteRequest        `protobuf:"bytes,1,rep,name=writes,proto3" json:"writes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *WriteBundleRequest) Reset() {
+	*x = WriteBundleRequest{}
+	mi := &file_spillway_wire_data_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *WriteBundleRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*WriteBundleRequest) ProtoMessage() {}
+
+func (x *WriteBundleRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_data_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use WriteBundleRequest.ProtoReflect.Descriptor instead.
+func (*WriteBundleRequest) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_data_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *WriteBundleRequest) GetWrites() []*WriteRequest {
+	if x != nil {
+		return x.Writes
+	}
+	return nil
+}
+
+type WriteBundleResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Answers       []*WriteAnswer         `protobuf:"bytes,1,rep,name=answers,proto3" json:"answers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *WriteBundleResponse) Reset() {
+	*x = WriteBundleResponse{}
+	mi := &file_spillway_wire_data_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *WriteBundleResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*WriteBundleResponse) ProtoMessage() {}
+
+func (x *WriteBundleResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_data_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use WriteBundleResponse.ProtoReflect.Descriptor instead.
+func (*WriteBundleResponse) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_data_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *WriteBundleResponse) GetAnswers() []*WriteAnswer {
+	if x != nil {
+		return x.Answers
+	}
+	return nil
+}
+
+type WriteAnswer struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Which of the bundle's writes this is for.
+	Place         uint32         `protobuf:"varint,1,opt,name=place,proto3" json:"place,omitempty"`
+	Response      *WriteResponse `protobuf:"bytes,2,opt,name=response,proto3" json:"response,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *WriteAnswer) Reset() {
+	*x = WriteAnswer{}
+	mi := &file_spillway_wire_data_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *WriteAnswer) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*WriteAnswer) ProtoMessage() {}
+
+func (x *WriteAnswer) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_data_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use WriteAnswer.ProtoReflect.Descriptor instead.
+func (*WriteAnswer) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_data_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *WriteAnswer) GetPlace() uint32 {
+	if x != nil {
+		return x.Place
+	}
+	return 0
+}
+
+func (x *WriteAnswer) GetResponse() *WriteResponse {
+	if x != nil {
+		return x.Response
+	}
+	return nil
+}
+
 type FlushRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Service       uint64                 `protobuf:"varint,1,opt,name=service,proto3" json:"service,omitempty"`
@@ -357,7 +498,7 @@ type FlushRequest struct {
 
 func (x *FlushRequest) Reset() {
 	*x = FlushRequest{}
-	mi := &file_spillway_wire_data_proto_msgTypes[2]
+	mi := &file_spillway_wire_data_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -369,7 +510,7 @@ func (x *FlushRequest) String() string {
 func (*FlushRequest) ProtoMessage() {}
 
 func (x *FlushRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_data_proto_msgTypes[2]
+	mi := &file_spillway_wire_data_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -382,7 +523,7 @@ func (x *FlushRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FlushRequest.ProtoReflect.Descriptor instead.
 func (*FlushRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_data_proto_rawDescGZIP(), []int{2}
+	return file_spillway_wire_data_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *FlushRequest) GetService() uint64 {
@@ -400,7 +541,7 @@ type FlushResponse struct {
 
 func (x *FlushResponse) Reset() {
 	*x = FlushResponse{}
-	mi := &file_spillway_wire_data_proto_msgTypes[3]
+	mi := &file_spillway_wire_data_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -412,7 +553,7 @@ func (x *FlushResponse) String() string {
 func (*FlushResponse) ProtoMessage() {}
 
 func (x *FlushResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_data_proto_msgTypes[3]
+	mi := &file_spillway_wire_data_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -425,7 +566,7 @@ func (x *FlushResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FlushResponse.ProtoReflect.Descriptor instead.
 func (*FlushResponse) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_data_proto_rawDescGZIP(), []int{3}
+	return file_spillway_wire_data_proto_rawDescGZIP(), []int{6}
 }
 
 // ReshapeRequest asks for a task on the partition that holds row.
@@ -448,7 +589,7 @@ type ReshapeRequest struct {
 
 func (x *ReshapeRequest) Reset() {
 	*x = ReshapeRequest{}
-	mi := &file_spillway_wire_data_proto_msgTypes[4]
+	mi := &file_spillway_wire_data_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -460,7 +601,7 @@ func (x *ReshapeRequest) String() string {
 func (*ReshapeRequest) ProtoMessage() {}
 
 func (x *ReshapeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_data_proto_msgTypes[4]
+	mi := &file_spillway_wire_data_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -473,7 +614,7 @@ func (x *ReshapeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReshapeRequest.ProtoReflect.Descriptor instead.
 func (*ReshapeRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_data_proto_rawDescGZIP(), []int{4}
+	return file_spillway_wire_data_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ReshapeRequest) GetService() uint64 {
@@ -543,7 +684,7 @@ type ReshapeResponse struct {
 
 func (x *ReshapeResponse) Reset() {
 	*x = ReshapeResponse{}
-	mi := &file_spillway_wire_data_proto_msgTypes[5]
+	mi := &file_spillway_wire_data_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -555,7 +696,7 @@ func (x *ReshapeResponse) String() string {
 func (*ReshapeResponse) ProtoMessage() {}
 
 func (x *ReshapeResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_data_proto_msgTypes[5]
+	mi := &file_spillway_wire_data_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -568,7 +709,7 @@ func (x *ReshapeResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReshapeResponse.ProtoReflect.Descriptor instead.
 func (*ReshapeResponse) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_data_proto_rawDescGZIP(), []int{5}
+	return file_spillway_wire_data_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ReshapeResponse) GetEnd() []byte {
@@ -595,7 +736,7 @@ type WarmRequest struct {
 
 func (x *WarmRequest) Reset() {
 	*x = WarmRequest{}
-	mi := &file_spillway_wire_data_proto_msgTypes[6]
+	mi := &file_spillway_wire_data_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -607,7 +748,7 @@ func (x *WarmRequest) String() string {
 func (*WarmRequest) ProtoMessage() {}
 
 func (x *WarmRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_data_proto_msgTypes[6]
+	mi := &file_spillway_wire_data_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -620,7 +761,7 @@ func (x *WarmRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WarmRequest.ProtoReflect.Descriptor instead.
 func (*WarmRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_data_proto_rawDescGZIP(), []int{6}
+	return file_spillway_wire_data_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *WarmRequest) GetService() uint64 {
@@ -645,7 +786,7 @@ type WarmResponse struct {
 
 func (x *WarmResponse) Reset() {
 	*x = WarmResponse{}
-	mi := &file_spillway_wire_data_proto_msgTypes[7]
+	mi := &file_spillway_wire_data_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -657,7 +798,7 @@ func (x *WarmResponse) String() string {
 func (*WarmResponse) ProtoMessage() {}
 
 func (x *WarmResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_data_proto_msgTypes[7]
+	mi := &file_spillway_wire_data_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -670,7 +811,7 @@ func (x *WarmResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WarmResponse.ProtoReflect.Descriptor instead.
 func (*WarmResponse) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_data_proto_rawDescGZIP(), []int{7}
+	return file_spillway_wire_data_proto_rawDescGZIP(), []int{10}
 }
 
 type AwaitRequest struct {
@@ -682,7 +823,7 @@ type AwaitRequest struct {
 
 func (x *AwaitRequest) Reset() {
 	*x = AwaitRequest{}
-	mi := &file_spillway_wire_data_proto_msgTypes[8]
+	mi := &file_spillway_wire_data_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -694,7 +835,7 @@ func (x *AwaitRequest) String() string {
 func (*AwaitRequest) ProtoMessage() {}
 
 func (x *AwaitRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_data_proto_msgTypes[8]
+	mi := &file_spillway_wire_data_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -707,7 +848,7 @@ func (x *AwaitRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AwaitRequest.ProtoReflect.Descriptor instead.
 func (*AwaitRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_data_proto_rawDescGZIP(), []int{8}
+	return file_spillway_wire_data_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *AwaitRequest) GetRevision() uint64 {
@@ -725,7 +866,7 @@ type AwaitResponse struct {
 
 func (x *AwaitResponse) Reset() {
 	*x = AwaitResponse{}
-	mi := &file_spillway_wire_data_proto_msgTypes[9]
+	mi := &file_spillway_wire_data_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -737,7 +878,7 @@ func (x *AwaitResponse) String() string {
 func (*AwaitResponse) ProtoMessage() {}
 
 func (x *AwaitResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_data_proto_msgTypes[9]
+	mi := &file_spillway_wire_data_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -750,7 +891,7 @@ func (x *AwaitResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AwaitResponse.ProtoReflect.Descriptor instead.
 func (*AwaitResponse) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_data_proto_rawDescGZIP(), []int{9}
+	return file_spillway_wire_data_proto_rawDescGZIP(), []int{12}
 }
 
 var File_spillway_wire_data_proto protoreflect.FileDescriptor
@@ -784,7 +925,14 @@ const file_spillway_wire_data_proto_rawDesc = "" +
 	"\x11OUTCOME_FORGOTTEN\x10\x03\x12\x15\n" +
 	"\x11OUTCOME_NOT_OWNED\x10\x04\x12\x18\n" +
 	"\x14OUTCOME_STALE_SCHEMA\x10\x05\x12\x13\n" +
-	"\x0fOUTCOME_REFUSED\x10\x06\"(\n" +
+	"\x0fOUTCOME_REFUSED\x10\x06\"I\n" +
+	"\x12WriteBundleRequest\x123\n" +
+	"\x06writes\x18\x01 \x03(\v2\x1b.spillway.wire.WriteRequestR\x06writes\"K\n" +
+	"\x13WriteBundleResponse\x124\n" +
+	"\aanswers\x18\x01 \x03(\v2\x1a.spillway.wire.WriteAnswerR\aanswers\"]\n" +
+	"\vWriteAnswer\x12\x14\n" +
+	"\x05place\x18\x01 \x01(\rR\x05place\x128\n" +
+	"\bresponse\x18\x02 \x01(\v2\x1c.spillway.wire.WriteResponseR\bresponse\"(\n" +
 	"\fFlushRequest\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\x04R\aservice\"\x0f\n" +
 	"\rFlushResponse\"\x85\x03\n" +
@@ -814,9 +962,10 @@ const file_spillway_wire_data_proto_rawDesc = "" +
 	"\fWarmResponse\"*\n" +
 	"\fAwaitRequest\x12\x1a\n" +
 	"\brevision\x18\x01 \x01(\x04R\brevision\"\x0f\n" +
-	"\rAwaitResponse2\xdd\x02\n" +
+	"\rAwaitResponse2\xb5\x03\n" +
 	"\x04Data\x12B\n" +
-	"\x05Write\x12\x1b.spillway.wire.WriteRequest\x1a\x1c.spillway.wire.WriteResponse\x12B\n" +
+	"\x05Write\x12\x1b.spillway.wire.WriteRequest\x1a\x1c.spillway.wire.WriteResponse\x12V\n" +
+	"\vWriteBundle\x12!.spillway.wire.WriteBundleRequest\x1a\".spillway.wire.WriteBundleResponse0\x01\x12B\n" +
 	"\x05Flush\x12\x1b.spillway.wire.FlushRequest\x1a\x1c.spillway.wire.FlushResponse\x12H\n" +
 	"\aReshape\x12\x1d.spillway.wire.ReshapeRequest\x1a\x1e.spillway.wire.ReshapeResponse\x12?\n" +
 	"\x04Warm\x12\x1a.spillway.wire.WarmRequest\x1a\x1b.spillway.wire.WarmResponse\x12B\n" +
@@ -835,39 +984,47 @@ func file_spillway_wire_data_proto_rawDescGZIP() []byte {
 }
 
 var file_spillway_wire_data_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_spillway_wire_data_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_spillway_wire_data_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
 var file_spillway_wire_data_proto_goTypes = []any{
 	(WriteResponse_Outcome)(0),    // 0: spillway.wire.WriteResponse.Outcome
 	(ReshapeRequest_Operation)(0), // 1: spillway.wire.ReshapeRequest.Operation
 	(*WriteRequest)(nil),          // 2: spillway.wire.WriteRequest
 	(*WriteResponse)(nil),         // 3: spillway.wire.WriteResponse
-	(*FlushRequest)(nil),          // 4: spillway.wire.FlushRequest
-	(*FlushResponse)(nil),         // 5: spillway.wire.FlushResponse
-	(*ReshapeRequest)(nil),        // 6: spillway.wire.ReshapeRequest
-	(*ReshapeResponse)(nil),       // 7: spillway.wire.ReshapeResponse
-	(*WarmRequest)(nil),           // 8: spillway.wire.WarmRequest
-	(*WarmResponse)(nil),          // 9: spillway.wire.WarmResponse
-	(*AwaitRequest)(nil),          // 10: spillway.wire.AwaitRequest
-	(*AwaitResponse)(nil),         // 11: spillway.wire.AwaitResponse
+	(*WriteBundleRequest)(nil),    // 4: spillway.wire.WriteBundleRequest
+	(*WriteBundleResponse)(nil),   // 5: spillway.wire.WriteBundleResponse
+	(*WriteAnswer)(nil),           // 6: spillway.wire.WriteAnswer
+	(*FlushRequest)(nil),          // 7: spillway.wire.FlushRequest
+	(*FlushResponse)(nil),         // 8: spillway.wire.FlushResponse
+	(*ReshapeRequest)(nil),        // 9: spillway.wire.ReshapeRequest
+	(*ReshapeResponse)(nil),       // 10: spillway.wire.ReshapeResponse
+	(*WarmRequest)(nil),           // 11: spillway.wire.WarmRequest
+	(*WarmResponse)(nil),          // 12: spillway.wire.WarmResponse
+	(*AwaitRequest)(nil),          // 13: spillway.wire.AwaitRequest
+	(*AwaitResponse)(nil),         // 14: spillway.wire.AwaitResponse
 }
 var file_spillway_wire_data_proto_depIdxs = []int32{
 	0,  // 0: spillway.wire.WriteResponse.outcome:type_name -> spillway.wire.WriteResponse.Outcome
-	1,  // 1: spillway.wire.ReshapeRequest.operation:type_name -> spillway.wire.ReshapeRequest.Operation
-	2,  // 2: spillway.wire.Data.Write:input_type -> spillway.wire.WriteRequest
-	4,  // 3: spillway.wire.Data.Flush:input_type -> spillway.wire.FlushRequest
-	6,  // 4: spillway.wire.Data.Reshape:input_type -> spillway.wire.ReshapeRequest
-	8,  // 5: spillway.wire.Data.Warm:input_type -> spillway.wire.WarmRequest
-	10, // 6: spillway.wire.Data.Await:input_type -> spillway.wire.AwaitRequest
-	3,  // 7: spillway.wire.Data.Write:output_type -> spillway.wire.WriteResponse
-	5,  // 8: spillway.wire.Data.Flush:output_type -> spillway.wire.FlushResponse
-	7,  // 9: spillway.wire.Data.Reshape:output_type -> spillway.wire.ReshapeResponse
-	9,  // 10: spillway.wire.Data.Warm:output_type -> spillway.wire.WarmResponse
-	11, // 11: spillway.wire.Data.Await:output_type -> spillway.wire.AwaitResponse
-	7,  // [7:12] is the sub-list for method output_type
-	2,  // [2:7] is the sub-list for method input_type
-	2,  // [2:2] is the sub-list for extension type_name
-	2,  // [2:2] is the sub-list for extension extendee
-	0,  // [0:2] is the sub-list for field type_name
+	2,  // 1: spillway.wire.WriteBundleRequest.writes:type_name -> spillway.wire.WriteRequest
+	6,  // 2: spillway.wire.WriteBundleResponse.answers:type_name -> spillway.wire.WriteAnswer
+	3,  // 3: spillway.wire.WriteAnswer.response:type_name -> spillway.wire.WriteResponse
+	1,  // 4: spillway.wire.ReshapeRequest.operation:type_name -> spillway.wire.ReshapeRequest.Operation
+	2,  // 5: spillway.wire.Data.Write:input_type -> spillway.wire.WriteRequest
+	4,  // 6: spillway.wire.Data.WriteBundle:input_type -> spillway.wire.WriteBundleRequest
+	7,  // 7: spillway.wire.Data.Flush:input_type -> spillway.wire.FlushRequest
+	9,  // 8: spillway.wire.Data.Reshape:input_type -> spillway.wire.ReshapeRequest
+	11, // 9: spillway.wire.Data.Warm:input_type -> spillway.wire.WarmRequest
+	13, // 10: spillway.wire.Data.Await:input_type -> spillway.wire.AwaitRequest
+	3,  // 11: spillway.wire.Data.Write:output_type -> spillway.wire.WriteResponse
+	5,  // 12: spillway.wire.Data.WriteBundle:output_type -> spillway.wire.WriteBundleResponse
+	8,  // 13: spillway.wire.Data.Flush:output_type -> spillway.wire.FlushResponse
+	10, // 14: spillway.wire.Data.Reshape:output_type -> spillway.wire.ReshapeResponse
+	12, // 15: spillway.wire.Data.Warm:output_type -> spillway.wire.WarmResponse
+	14, // 16: spillway.wire.Data.Await:output_type -> spillway.wire.AwaitResponse
+	11, // [11:17] is the sub-list for method output_type
+	5,  // [5:11] is the sub-list for method input_type
+	5,  // [5:5] is the sub-list for extension type_name
+	5,  // [5:5] is the sub-list for extension extendee
+	0,  // [0:5] is the sub-list for field type_name
 }
 
 func init() { file_spillway_wire_data_proto_init() }
@@ -881,7 +1038,7 @@ func file_spillway_wire_data_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_spillway_wire_data_proto_rawDesc), len(file_spillway_wire_data_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   10,
+			NumMessages:   13,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

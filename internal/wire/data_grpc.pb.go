@@ -19,11 +19,12 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Data_Write_FullMethodName   = "/spillway.wire.Data/Write"
-	Data_Flush_FullMethodName   = "/spillway.wire.Data/Flush"
-	Data_Reshape_FullMethodName = "/spillway.wire.Data/Reshape"
-	Data_Warm_FullMethodName    = "/spillway.wire.Data/Warm"
-	Data_Await_FullMethodName   = "/spillway.wire.Data/Await"
+	Data_Write_FullMethodName       = "/spillway.wire.Data/Write"
+	Data_WriteBundle_FullMethodName = "/spillway.wire.Data/WriteBundle"
+	Data_Flush_FullMethodName       = "/spillway.wire.Data/Flush"
+	Data_Reshape_FullMethodName     = "/spillway.wire.Data/Reshape"
+	Data_Warm_FullMethodName        = "/spillway.wire.Data/Warm"
+	Data_Await_FullMethodName       = "/spillway.wire.Data/Await"
 )
 
 // DataClient is the client API for Data service.
@@ -34,6 +35,8 @@ const (
 type DataClient interface {
 	// An RPC error from Write leaves the write's fate unknown.
 	Write(ctx context.Context, in *WriteRequest, opts ...grpc.CallOption) (*WriteResponse, error)
+	// WriteBundle runs writes side by side, and answers each as it finishes.
+	WriteBundle(ctx context.Context, in *WriteBundleRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[WriteBundleResponse], error)
 	Flush(ctx context.Context, in *FlushRequest, opts ...grpc.CallOption) (*FlushResponse, error)
 	Reshape(ctx context.Context, in *ReshapeRequest, opts ...grpc.CallOption) (*ReshapeResponse, error)
 	Warm(ctx context.Context, in *WarmRequest, opts ...grpc.CallOption) (*WarmResponse, error)
@@ -58,6 +61,25 @@ func (c *dataClient) Write(ctx context.Context, in *WriteRequest, opts ...grpc.C
 	}
 	return out, nil
 }
+
+func (c *dataClient) WriteBundle(ctx context.Context, in *WriteBundleRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[WriteBundleResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Data_ServiceDesc.Streams[0], Data_WriteBundle_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[WriteBundleRequest, WriteBundleResponse]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Data_WriteBundleClient = grpc.ServerStreamingClient[WriteBundleResponse]
 
 func (c *dataClient) Flush(ctx context.Context, in *FlushRequest, opts ...grpc.CallOption) (*FlushResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
@@ -107,6 +129,8 @@ func (c *dataClient) Await(ctx context.Context, in *AwaitRequest, opts ...grpc.C
 type DataServer interface {
 	// An RPC error from Write leaves the write's fate unknown.
 	Write(context.Context, *WriteRequest) (*WriteResponse, error)
+	// WriteBundle runs writes side by side, and answers each as it finishes.
+	WriteBundle(*WriteBundleRequest, grpc.ServerStreamingServer[WriteBundleResponse]) error
 	Flush(context.Context, *FlushRequest) (*FlushResponse, error)
 	Reshape(context.Context, *ReshapeRequest) (*ReshapeResponse, error)
 	Warm(context.Context, *WarmRequest) (*WarmResponse, error)
@@ -124,6 +148,9 @@ type UnimplementedDataServer struct{}
 
 func (UnimplementedDataServer) Write(context.Context, *WriteRequest) (*WriteResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Write not implemented")
+}
+func (UnimplementedDataServer) WriteBundle(*WriteBundleRequest, grpc.ServerStreamingServer[WriteBundleResponse]) error {
+	return status.Error(codes.Unimplemented, "method WriteBundle not implemented")
 }
 func (UnimplementedDataServer) Flush(context.Context, *FlushRequest) (*FlushResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Flush not implemented")
@@ -175,6 +202,17 @@ func _Data_Write_Handler(srv interface{}, ctx context.Context, dec func(interfac
 	}
 	return interceptor(ctx, in, info, handler)
 }
+
+func _Data_WriteBundle_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(WriteBundleRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(DataServer).WriteBundle(m, &grpc.GenericServerStream[WriteBundleRequest, WriteBundleResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Data_WriteBundleServer = grpc.ServerStreamingServer[WriteBundleResponse]
 
 func _Data_Flush_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(FlushRequest)
@@ -276,6 +314,12 @@ var Data_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _Data_Await_Handler,
 		},
 	},
-	Streams:  []grpc.StreamDesc{},
+	Streams: []grpc.StreamDesc{
+		{
+			StreamName:    "WriteBundle",
+			Handler:       _Data_WriteBundle_Handler,
+			ServerStreams: true,
+		},
+	},
 	Metadata: "spillway/wire/data.proto",
 }

@@ -1,0 +1,35 @@
+package dataservice
+
+import (
+	"context"
+	"testing"
+
+	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/wire"
+)
+
+func TestStalledWriteDoesNotHoldBackItsBundle(t *testing.T) {
+	const stalled = 1
+	writes := []*wire.WriteRequest{{Sequence: 0}, {Sequence: stalled}, {Sequence: 2}}
+	othersAnswered, answered := make(chan struct{}), 0
+	write := func(_ context.Context, request *wire.WriteRequest) *wire.WriteResponse {
+		if request.GetSequence() == stalled {
+			<-othersAnswered
+		}
+		return &wire.WriteResponse{Revision: request.GetSequence()}
+	}
+	testutil.Must(t, answerBundle(t.Context(), writes, write, func(response *wire.WriteBundleResponse) error {
+		for _, answer := range response.GetAnswers() {
+			if uint64(answer.GetPlace()) != answer.GetResponse().GetRevision() {
+				t.Errorf("a write got another's answer: %v", answer)
+			}
+			if answered++; answered == len(writes)-1 {
+				close(othersAnswered)
+			}
+		}
+		return nil
+	}))
+	if answered != len(writes) {
+		t.Errorf("%d answers to %d writes", answered, len(writes))
+	}
+}
