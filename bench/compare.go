@@ -15,9 +15,10 @@ type server struct {
 }
 
 var (
+	// Those that are compared take their turns one after the other, to leave the machine less time to drift.
 	servers = []server{
-		{"limit", startPeer("serve-limit", false)},
 		{"emulator", startPeer("serve-emulator", true)},
+		{"limit", startPeer("serve-limit", false)},
 		{"spillway", startSpillway(1)},
 		{"etcd", startEtcd(1)},
 		{"spillway-3", startSpillway(3)},

@@ -30,6 +30,8 @@ type change struct {
 	version    version
 	// millis is when it was first written. Carrying it forward keeps that.
 	millis int64
+	// sameRow, if set, says that the change before it in the generation was to its row.
+	sameRow bool
 }
 
 // generation is the changes logged between two seals, with those carried into it. Copies share the
@@ -61,7 +63,9 @@ func (g *generation) put(c change, fullBytes int64) {
 		g.cells, g.rows = skiplist.New(), newRowFilter(fullBytes)
 		g.oldestMillis, g.lowest = c.millis, c.version
 	}
-	g.rows.add(c.key[:cell.RowPrefixLen(c.key)])
+	if !c.sameRow {
+		g.rows.add(c.key[:cell.RowPrefixLen(c.key)])
+	}
 	g.cells.Put(skiplist.Entry{Key: c.key, Value: c.value, Version: uint64(c.version), Stamp: c.millis})
 	g.oldestMillis, g.lowest = min(g.oldestMillis, c.millis), min(g.lowest, c.version)
 	g.bytes += int64(len(c.key) + len(c.value) + changeOverhead)

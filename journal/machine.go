@@ -137,12 +137,12 @@ func (m *machine) insert(write *Write, next version, micros int64) (version, err
 			return 0, errMalformedEntry
 		}
 		m.prefix = cell.AppendRow(m.prefix[:0], write.Table, string(row))
-		for rowLen := len(m.prefix); len(changes) > 0; next++ {
+		for rowLen, first := len(m.prefix), next; len(changes) > 0; next++ {
 			key, value, rest, ok := changes.Next(m.prefix[:rowLen], micros)
 			if !ok || next > lastVersion(m.next.index) {
 				return 0, errMalformedEntry
 			}
-			m.put(&m.next.live, change{key: key, value: value, version: next, millis: micros / 1000})
+			m.put(&m.next.live, change{key: key, value: value, version: next, millis: micros / 1000, sameRow: next > first})
 			m.prefix, changes = key, rest
 		}
 	}

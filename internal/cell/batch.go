@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"sync"
 )
 
 // Batch is an ordered list of changes to one or more rows of a table. It is encoded once, then
@@ -169,13 +170,20 @@ type Size struct {
 	Bytes   int64
 }
 
+// measuringRoom spares each small write the growing of an entry's buffers.
+type measuringRoom struct {
+	entry  Entry
+	prefix [256]byte
+}
+
+var measuringRooms = sync.Pool{New: func() any { return new(measuringRoom) }}
+
 // Measure checks that the batch is well formed, and sizes it.
 func (b Batch) Measure() (Size, error) {
-	var (
-		size   Size
-		entry  Entry
-		prefix = make([]byte, 0, 128)
-	)
+	room := measuringRooms.Get().(*measuringRoom)
+	defer measuringRooms.Put(room)
+	var size Size
+	entry, prefix := &room.entry, room.prefix[:0]
 	for len(b) > 0 {
 		row, changes, rest, ok := b.cutRow()
 		if !ok || len(row) == 0 || len(row) > MaxRowKeySize {
@@ -185,7 +193,7 @@ func (b Batch) Measure() (Size, error) {
 		for len(changes) > 0 {
 			stamped := Stamp(changes[0]) != stampNone
 			key, value, more, ok := changes.Next(prefix, 0)
-			if !ok || entry.Parse(key, value) != nil || (entry.Kind != Value && (stamped || len(value) > 0)) {
+			if !ok || entry.Parse(key, nil) != nil || (entry.Kind != Value && (stamped || len(value) > 0)) {
 				return Size{}, fmt.Errorf("%w: bad change to row %q", errMalformedBatch, row)
 			}
 			changes = more

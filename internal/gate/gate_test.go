@@ -181,9 +181,13 @@ func TestGateIsShutWhileTheHeapIsFull(t *testing.T) {
 }
 
 func TestGarbageStaysNearAFixedSize(t *testing.T) {
-	for live, want := range map[uint64]int{0: 200, 100 << 20: 200, 250 << 20: 100, 400 << 20: 60, 1 << 40: 40} {
-		if got := gcPercent(live); got != want {
-			t.Errorf("%d live bytes give GOGC=%d, want %d", live, got, want)
+	for _, test := range []struct{ liveMiB, peakMiB, want int }{
+		{0, 0, 40}, {100, 100, 200}, {250, 250, 100}, {400, 400, 60}, {1 << 20, 1 << 20, 40},
+		// A release leaves the goal where it was, within reason.
+		{50, 150, 720}, {1, 150, 1000},
+	} {
+		if got := gcPercent(float64(test.liveMiB<<20), float64(test.peakMiB<<20)); got != test.want {
+			t.Errorf("%+v gives GOGC=%d", test, got)
 		}
 	}
 }
