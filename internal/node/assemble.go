@@ -20,12 +20,17 @@ import (
 	"github.com/spillway-db/spillway/internal/replication"
 	"github.com/spillway-db/spillway/internal/router"
 	"github.com/spillway-db/spillway/internal/wire"
+	"github.com/spillway-db/spillway/internal/yield"
 	"github.com/spillway-db/spillway/metadata"
 )
 
 // assemble builds the parts and starts them. They stop in the opposite order.
-func (n *Node) assemble() error {
+func (n *Node) assemble() (err error) {
 	self := n.identity.Node
+	if n.yields, err = yield.New(); err != nil {
+		return err
+	}
+	n.onClose(n.yields.Close)
 	if err := n.watchDisks(); err != nil {
 		return err
 	}

@@ -28,6 +28,7 @@ import (
 	"github.com/spillway-db/spillway/internal/scanserver"
 	"github.com/spillway-db/spillway/internal/segment"
 	"github.com/spillway-db/spillway/internal/segstore"
+	"github.com/spillway-db/spillway/internal/yield"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -69,6 +70,9 @@ type Node struct {
 	// failed ends with the first fatal error as its cause.
 	failed context.Context
 	fail   context.CancelCauseFunc
+	// yields is where scans make way for other requests.
+	yields *yield.Point
+
 	// closers undo the start, last first.
 	closers []func() error
 	close   func() error

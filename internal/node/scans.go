@@ -11,6 +11,7 @@ import (
 func (n *Node) scanService() *scanservice.Service {
 	runner := scan.NewRunner(scan.Config{
 		Heartbeat: n.config.ScanHeartbeat, CheckCells: n.config.ScanCheckCells, ChunkBytes: int(n.config.ScanChunkBytes), Idle: n.config.ScanIdle,
+		Yield: n.yields.Yield,
 	})
 	n.scans = runner
 	if n.config.has(metadata.RoleScan) {

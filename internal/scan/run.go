@@ -3,7 +3,6 @@ package scan
 import (
 	"cmp"
 	"context"
-	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -12,8 +11,12 @@ import (
 	"github.com/spillway-db/spillway/partition"
 )
 
-// rangeCost is what opening a range costs a filter.Meter: it seeks in every layer.
-const rangeCost = 128
+const (
+	// rangeCost is what opening a range costs a filter.Meter: it seeks in every layer.
+	rangeCost = 128
+	// stint is how long a scan reads before it yields. A request may have to wait that long for a core.
+	stint = 300 * time.Microsecond
+)
 
 // buffers are what a run would otherwise grow from nothing each time.
 type buffers struct{ chunks, head, scanned []byte }
@@ -38,6 +41,7 @@ type run struct {
 	returned  int64
 	cancelled atomic.Bool
 	idle      *time.Timer
+	yielded   time.Time
 
 	mu       sync.Mutex
 	snapshot Snapshot
@@ -51,7 +55,7 @@ type run struct {
 func newRun(ctx context.Context, runner *Runner, snapshot Snapshot, request *Request, sink Sink) *run {
 	now, fresh := time.Now(), snapshot.Fresh()
 	r := &run{
-		ctx: ctx, runner: runner, request: request, sink: sink, snapshot: snapshot, fresh: fresh, changed: now,
+		ctx: ctx, runner: runner, request: request, sink: sink, snapshot: snapshot, fresh: fresh, changed: now, yielded: now,
 		pulse: pulseFor(runner.Heartbeat(ctx, request.Heartbeat)),
 		status: Status{
 			ID: request.ID, Table: request.Table, Range: snapshot.Range(), Eventual: !fresh.IsZero(), Started: now, State: Reading,
@@ -126,10 +130,14 @@ func (r *run) readRange(rows partition.Range) error {
 	return nil
 }
 
-// check keeps the time limit, and lets other requests run. Go's scheduler would leave each step of a write
-// waiting ten milliseconds for a scan that sends nothing.
+// check keeps the time limit, and lets other requests run.
 func (r *run) check() error {
-	runtime.Gosched()
+	if yield := r.runner.config.Yield; yield != nil && time.Since(r.yielded) >= stint {
+		if err := yield(); err != nil {
+			return err
+		}
+		r.yielded = time.Now()
+	}
 	switch {
 	case r.cancelled.Load():
 		return ErrCancelled

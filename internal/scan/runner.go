@@ -26,6 +26,8 @@ type Config struct {
 	ChunkBytes int
 	// Idle is how long a scan keeps its snapshot while its reader takes nothing.
 	Idle time.Duration
+	// Yield, if set, lets requests run between a scan's stints.
+	Yield func() error
 }
 
 // MaxChunkBytes is the default of Config.ChunkBytes, and the most that it can be.
@@ -89,6 +91,7 @@ func NewRunner(config Config) *Runner {
 			CheckCells: cmp.Or(config.CheckCells, DefaultCheckCells),
 			ChunkBytes: lowered(MaxChunkBytes, config.ChunkBytes),
 			Idle:       cmp.Or(config.Idle, DefaultIdle),
+			Yield:      config.Yield,
 		},
 		running:   make(map[*run]struct{}),
 		cancelled: cancelled,

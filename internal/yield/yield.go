@@ -1,0 +1,58 @@
+// Package yield lets a goroutine that computes for long make way for requests.
+//
+// runtime.Gosched is not enough. While any goroutine is runnable the scheduler looks at the network only
+// every ten milliseconds, so each request that arrives waits for that. A sleep would do, but on an idle
+// process it lasts a millisecond.
+package yield
+
+import (
+	"cmp"
+	"errors"
+	"os"
+	"runtime"
+	"syscall"
+)
+
+// Point is a pipe to wait on, which has the scheduler poll the network. It is safe for concurrent use.
+type Point struct {
+	reader, writer *os.File
+	waits          syscall.RawConn
+}
+
+// New returns a point, which must be closed.
+func New() (*Point, error) {
+	reader, writer, err := os.Pipe()
+	if err != nil {
+		return nil, err
+	}
+	p := &Point{reader: reader, writer: writer}
+	if p.waits, err = reader.SyscallConn(); err != nil {
+		return nil, errors.Join(err, p.Close())
+	}
+	return p, nil
+}
+
+// Close ends the waits in progress.
+func (p *Point) Close() error { return errors.Join(p.reader.Close(), p.writer.Close()) }
+
+// Yield returns once the goroutines that the network has woken have had their turn.
+func (p *Point) Yield() error {
+	var (
+		token  [1]byte
+		sent   bool
+		failed error
+	)
+	// Callers take turns here. Each writes a byte, and then waits to be told that it can be read.
+	err := p.waits.Read(func(fd uintptr) (done bool) {
+		if !sent {
+			_, failed = p.writer.Write(token[:])
+			sent = true
+			return failed != nil
+		}
+		_, failed = syscall.Read(int(fd), token[:])
+		return true
+	})
+	// The poll may have put this goroutine ahead of the others that it woke.
+	runtime.Gosched()
+	return cmp.Or(err, failed)
+}
