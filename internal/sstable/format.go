@@ -59,15 +59,17 @@ type framer struct {
 
 // frame may append to payload. The result is valid until the next call.
 func (f *framer) frame(payload []byte, offset int64) []byte {
-	body := append(payload, plain) //nolint:gocritic // The caller has finished with payload.
-	if f.skip > 0 {
+	body, compression := payload, plain
+	switch {
+	case f.skip > 0:
 		f.skip--
-	} else if f.compress(payload) {
-		body, f.skipped = append(f.compressed, snappy), 0
-	} else {
+	case f.compress(payload):
+		body, compression, f.skipped = f.compressed, snappy, 0
+	default:
 		f.skipped = min(f.skipped+1, maxSkipped)
 		f.skip = f.skipped
 	}
+	body = append(body, compression)
 	return binary.LittleEndian.AppendUint32(body, frameChecksum(f.salt, offset, body))
 }
 
