@@ -27,7 +27,16 @@ func answerBundle(
 	defer writers.Wait()
 	finished := make(chan *wire.WriteAnswer, len(writes))
 	for place, request := range writes {
-		writers.Go(func() { finished <- &wire.WriteAnswer{Place: uint32(place), Response: write(ctx, request)} })
+		writers.Go(func() {
+			ctx := ctx
+			// Otherwise a stalled write could be logged long after its caller had given up.
+			if patience := time.Duration(request.GetPatienceNanos()); patience > 0 {
+				var cancel context.CancelFunc
+				ctx, cancel = context.WithTimeout(ctx, patience)
+				defer cancel()
+			}
+			finished <- &wire.WriteAnswer{Place: uint32(place), Response: write(ctx, request)}
+		})
 	}
 	for left := len(writes); left > 0; {
 		answers := collect(finished, left)

@@ -33,3 +33,14 @@ func TestStalledWriteDoesNotHoldBackItsBundle(t *testing.T) {
 		t.Errorf("%d answers to %d writes", answered, len(writes))
 	}
 }
+
+func TestBundledWriteKeepsItsOwnDeadline(t *testing.T) {
+	writes := []*wire.WriteRequest{{PatienceNanos: 1}, {}}
+	write := func(ctx context.Context, request *wire.WriteRequest) *wire.WriteResponse {
+		if _, has := ctx.Deadline(); has != (request.GetPatienceNanos() > 0) {
+			t.Errorf("%v has a deadline: %v", request, has)
+		}
+		return new(wire.WriteResponse)
+	}
+	testutil.Must(t, answerBundle(t.Context(), writes, write, func(*wire.WriteBundleResponse) error { return nil }))
+}

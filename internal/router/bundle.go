@@ -6,6 +6,7 @@ import (
 	"io"
 	"runtime"
 	"sync"
+	"time"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -64,7 +65,11 @@ func (b *bundler) write(ctx context.Context, request *wire.WriteRequest) (*wire.
 	}
 	answered := make(chan answer, 1)
 	// A caller that gives up may use its request's memory again before the bundle has gone.
-	joined, place := b.join(proto.CloneOf(request), answered)
+	request = proto.CloneOf(request)
+	if deadline, has := ctx.Deadline(); has {
+		request.PatienceNanos = int64(max(time.Until(deadline), 1))
+	}
+	joined, place := b.join(request, answered)
 	select {
 	case got := <-answered:
 		return got.response, got.err

@@ -9,6 +9,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"syscall"
 
 	"github.com/spillway-db/spillway/internal/segstore"
 	"github.com/spillway-db/spillway/internal/sstable"
@@ -17,7 +18,6 @@ import (
 
 const (
 	defaultBlockCacheBytes = 128 << 20
-	defaultMaxOpen         = 2048
 	verifyReadSize         = 4 << 20
 )
 
@@ -48,10 +48,20 @@ func NewLibrary(store segstore.Store, options Options) *Library {
 	return &Library{
 		store:   store,
 		cache:   sstable.NewCache(cmp.Or(max(options.BlockCacheBytes, 0), defaultBlockCacheBytes)),
-		maxOpen: cmp.Or(max(options.MaxOpen, 0), defaultMaxOpen),
+		maxOpen: cmp.Or(max(options.MaxOpen, 0), defaultMaxOpen()),
 		logger:  cmp.Or(options.Logger, slog.Default()),
 		readers: map[partition.SegmentID]*reader{},
 	}
+}
+
+// defaultMaxOpen leaves most of the process's descriptors to logs and connections.
+func defaultMaxOpen() int {
+	const least, most = 512, 2048
+	var limit syscall.Rlimit
+	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil {
+		return least
+	}
+	return int(min(max(limit.Cur/8, least), most))
 }
 
 // Close refuses new reads. Open iterators go on working.

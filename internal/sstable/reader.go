@@ -91,7 +91,7 @@ func (l *loader) holds(start, end int64) bool {
 func (l *loader) load(ctx context.Context, r *Reader, start, end, ahead int64) ([]byte, error) {
 	if !l.holds(start, end) {
 		// The room for one huge value is not held through the rest of a scan.
-		if max(cap(l.stored), cap(l.inflated)) > 2*backgroundReadAhead {
+		if ahead-start < int64(cap(l.stored)/4) && max(cap(l.stored), cap(l.inflated)) > 2*backgroundReadAhead {
 			*l = loader{}
 		}
 		stored := resized(l.stored, int(ahead-start))

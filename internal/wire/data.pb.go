@@ -156,9 +156,11 @@ type WriteRequest struct {
 	// The version of the schema that the request was checked against.
 	Schema uint64 `protobuf:"varint,8,opt,name=schema,proto3" json:"schema,omitempty"`
 	// Either a batch, or a row and the program of a conditional write.
-	Batch         []byte `protobuf:"bytes,9,opt,name=batch,proto3" json:"batch,omitempty"`
-	Row           []byte `protobuf:"bytes,10,opt,name=row,proto3" json:"row,omitempty"`
-	Program       []byte `protobuf:"bytes,11,opt,name=program,proto3" json:"program,omitempty"`
+	Batch   []byte `protobuf:"bytes,9,opt,name=batch,proto3" json:"batch,omitempty"`
+	Row     []byte `protobuf:"bytes,10,opt,name=row,proto3" json:"row,omitempty"`
+	Program []byte `protobuf:"bytes,11,opt,name=program,proto3" json:"program,omitempty"`
+	// How long the sender will wait, for a write that has no call of its own to say so.
+	PatienceNanos int64 `protobuf:"varint,12,opt,name=patience_nanos,json=patienceNanos,proto3" json:"patience_nanos,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -268,6 +270,13 @@ func (x *WriteRequest) GetProgram() []byte {
 		return x.Program
 	}
 	return nil
+}
+
+func (x *WriteRequest) GetPatienceNanos() int64 {
+	if x != nil {
+		return x.PatienceNanos
+	}
+	return 0
 }
 
 type WriteResponse struct {
@@ -898,7 +907,7 @@ var File_spillway_wire_data_proto protoreflect.FileDescriptor
 
 const file_spillway_wire_data_proto_rawDesc = "" +
 	"\n" +
-	"\x18spillway/wire/data.proto\x12\rspillway.wire\"\xb2\x02\n" +
+	"\x18spillway/wire/data.proto\x12\rspillway.wire\"\xd9\x02\n" +
 	"\fWriteRequest\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\x04R\aservice\x12'\n" +
 	"\x0fsession_started\x18\x02 \x01(\x03R\x0esessionStarted\x12#\n" +
@@ -911,7 +920,8 @@ const file_spillway_wire_data_proto_rawDesc = "" +
 	"\x05batch\x18\t \x01(\fR\x05batch\x12\x10\n" +
 	"\x03row\x18\n" +
 	" \x01(\fR\x03row\x12\x18\n" +
-	"\aprogram\x18\v \x01(\fR\aprogram\"\xde\x02\n" +
+	"\aprogram\x18\v \x01(\fR\aprogram\x12%\n" +
+	"\x0epatience_nanos\x18\f \x01(\x03R\rpatienceNanos\"\xde\x02\n" +
 	"\rWriteResponse\x12>\n" +
 	"\aoutcome\x18\x01 \x01(\x0e2$.spillway.wire.WriteResponse.OutcomeR\aoutcome\x12\x16\n" +
 	"\x06result\x18\x02 \x01(\fR\x06result\x12\x1a\n" +

@@ -11,12 +11,16 @@ import (
 	"os"
 	"runtime"
 	"syscall"
+
+	"golang.org/x/sync/singleflight"
 )
 
 // Point is a pipe to wait on, which has the scheduler poll the network. It is safe for concurrent use.
 type Point struct {
 	reader, writer *os.File
 	waits          syscall.RawConn
+	// polls lets those who yield together share one poll, or each would wait for one of its own.
+	polls singleflight.Group
 }
 
 // New returns a point, which must be closed.
@@ -37,12 +41,19 @@ func (p *Point) Close() error { return errors.Join(p.reader.Close(), p.writer.Cl
 
 // Yield returns once the goroutines that the network has woken have had their turn.
 func (p *Point) Yield() error {
+	_, err, _ := p.polls.Do("", func() (any, error) { return nil, p.awaitPoll() })
+	// The poll may have put this goroutine ahead of the others that it woke.
+	runtime.Gosched()
+	return err
+}
+
+func (p *Point) awaitPoll() error {
 	var (
 		token  [1]byte
 		sent   bool
 		failed error
 	)
-	// Callers take turns here. Each writes a byte, and then waits to be told that it can be read.
+	// It writes a byte, and then waits to be told that it can be read.
 	err := p.waits.Read(func(fd uintptr) (done bool) {
 		if !sent {
 			_, failed = p.writer.Write(token[:])
@@ -52,7 +63,5 @@ func (p *Point) Yield() error {
 		_, failed = syscall.Read(int(fd), token[:])
 		return true
 	})
-	// The poll may have put this goroutine ahead of the others that it woke.
-	runtime.Gosched()
 	return cmp.Or(err, failed)
 }
