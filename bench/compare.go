@@ -6,7 +6,7 @@ import (
 	"os"
 	"slices"
 
-	"github.com/spillway-db/spillway/internal/workload"
+	"github.com/spillway-db/spillway/internal/tools/workload"
 )
 
 type server struct {

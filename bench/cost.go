@@ -12,7 +12,7 @@ import (
 	"github.com/shirou/gopsutil/v4/process"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/spillway-db/spillway/internal/workload"
+	"github.com/spillway-db/spillway/internal/tools/workload"
 )
 
 // cost is a workload's rate, and the microseconds of CPU that each row took.

@@ -11,7 +11,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
 
-	"github.com/spillway-db/spillway/internal/workload"
+	"github.com/spillway-db/spillway/internal/tools/workload"
 )
 
 const etcdPage = 1000

@@ -12,8 +12,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
-	"github.com/spillway-db/spillway/internal/bigtableapi"
-	"github.com/spillway-db/spillway/internal/workload"
+	"github.com/spillway-db/spillway/internal/api/bigtableapi"
+	"github.com/spillway-db/spillway/internal/tools/workload"
 )
 
 const rowsPerResponse = 100

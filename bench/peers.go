@@ -7,7 +7,7 @@ import (
 	"cloud.google.com/go/bigtable/bttest"
 	"go.etcd.io/etcd/server/v3/etcdmain"
 
-	"github.com/spillway-db/spillway/internal/bigtableapi"
+	"github.com/spillway-db/spillway/internal/api/bigtableapi"
 )
 
 // peers are the servers that this program becomes when its first argument names one.

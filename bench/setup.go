@@ -12,10 +12,10 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/admin"
-	"github.com/spillway-db/spillway/internal/launch"
-	"github.com/spillway-db/spillway/internal/notify"
-	"github.com/spillway-db/spillway/internal/workload"
+	"github.com/spillway-db/spillway/internal/api/admin"
+	"github.com/spillway-db/spillway/internal/base/notify"
+	"github.com/spillway-db/spillway/internal/tools/launch"
+	"github.com/spillway-db/spillway/internal/tools/workload"
 )
 
 const (

@@ -24,8 +24,8 @@ import (
 	"google.golang.org/grpc/connectivity"
 	"google.golang.org/grpc/status"
 
-	"github.com/spillway-db/spillway/internal/auth"
-	"github.com/spillway-db/spillway/internal/wire"
+	"github.com/spillway-db/spillway/internal/access/auth"
+	"github.com/spillway-db/spillway/internal/base/wire"
 )
 
 // Options are a client's settings. The zero value suits most programs.

@@ -6,7 +6,7 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/spillway-db/spillway/internal/scan"
+	"github.com/spillway-db/spillway/internal/query/scan"
 )
 
 // decoder turns batches into parts, filling in what each chunk inherits from the one before.

@@ -3,7 +3,7 @@ package client
 import (
 	"time"
 
-	"github.com/spillway-db/spillway/internal/scanroute"
+	"github.com/spillway-db/spillway/internal/query/scanroute"
 	"github.com/spillway-db/spillway/partition"
 )
 

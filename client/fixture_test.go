@@ -13,11 +13,11 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/spillway-db/spillway/client"
-	"github.com/spillway-db/spillway/internal/admin"
+	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/node"
-	"github.com/spillway-db/spillway/internal/node/nodetest"
-	"github.com/spillway-db/spillway/internal/shell"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/testing/nodetest"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
+	"github.com/spillway-db/spillway/internal/tools/shell"
 	"github.com/spillway-db/spillway/metadata"
 )
 

@@ -10,8 +10,8 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/spillway-db/spillway/internal/scan"
-	"github.com/spillway-db/spillway/internal/scanroute"
+	"github.com/spillway-db/spillway/internal/query/scan"
+	"github.com/spillway-db/spillway/internal/query/scanroute"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 )

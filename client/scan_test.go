@@ -14,9 +14,9 @@ import (
 
 	"github.com/spillway-db/spillway/client"
 	"github.com/spillway-db/spillway/internal/node"
-	"github.com/spillway-db/spillway/internal/node/nodetest"
-	st "github.com/spillway-db/spillway/internal/scantest"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/testing/nodetest"
+	st "github.com/spillway-db/spillway/internal/testing/scantest"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/metadata"
 )
 

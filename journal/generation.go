@@ -5,8 +5,8 @@ import (
 	"iter"
 	"math"
 
-	"github.com/spillway-db/spillway/internal/cell"
-	"github.com/spillway-db/spillway/internal/skiplist"
+	"github.com/spillway-db/spillway/internal/base/cell"
+	"github.com/spillway-db/spillway/internal/storage/skiplist"
 )
 
 // version orders a journal's changes: by log index, then by position in the entry.

@@ -10,8 +10,8 @@ import (
 	"github.com/dgraph-io/badger/v4/skl"
 	"github.com/dgraph-io/badger/v4/y"
 
-	"github.com/spillway-db/spillway/internal/cell"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/base/cell"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
 // BenchmarkGeneration fills and then scans a generation, and in its place Badger's skiplist and a whole store.

@@ -14,8 +14,8 @@ import (
 	"log/slog"
 	"sync"
 
-	"github.com/spillway-db/spillway/internal/peer"
-	"github.com/spillway-db/spillway/internal/raftgroup"
+	"github.com/spillway-db/spillway/internal/cluster/peer"
+	"github.com/spillway-db/spillway/internal/cluster/raftgroup"
 	"github.com/spillway-db/spillway/metadata"
 )
 

@@ -7,9 +7,9 @@ import (
 	"math"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/codec"
-	"github.com/spillway-db/spillway/internal/notify"
-	"github.com/spillway-db/spillway/internal/raftgroup"
+	"github.com/spillway-db/spillway/internal/base/codec"
+	"github.com/spillway-db/spillway/internal/base/notify"
+	"github.com/spillway-db/spillway/internal/cluster/raftgroup"
 	"github.com/spillway-db/spillway/metadata"
 )
 

@@ -14,9 +14,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/peer/peertest"
-	"github.com/spillway-db/spillway/internal/raftgroup"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/cluster/raftgroup"
+	"github.com/spillway-db/spillway/internal/testing/peertest"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/metadata"
 )
 

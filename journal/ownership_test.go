@@ -3,7 +3,7 @@ package journal
 import (
 	"testing"
 
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/metadata"
 )
 

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/spillway-db/spillway/internal/notify"
-	"github.com/spillway-db/spillway/internal/raftgroup"
+	"github.com/spillway-db/spillway/internal/base/notify"
+	"github.com/spillway-db/spillway/internal/cluster/raftgroup"
 )
 
 const (

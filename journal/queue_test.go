@@ -4,7 +4,7 @@ import (
 	"math"
 	"testing"
 
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
 func TestASmallGroupGrowsWhileALargerOneCommits(t *testing.T) {

@@ -10,10 +10,10 @@ import (
 	"io"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/cell"
-	"github.com/spillway-db/spillway/internal/codec"
-	"github.com/spillway-db/spillway/internal/notify"
-	"github.com/spillway-db/spillway/internal/raftgroup"
+	"github.com/spillway-db/spillway/internal/base/cell"
+	"github.com/spillway-db/spillway/internal/base/codec"
+	"github.com/spillway-db/spillway/internal/base/notify"
+	"github.com/spillway-db/spillway/internal/cluster/raftgroup"
 )
 
 // A snapshot is its format, a manifest, and each generation's changes up to an empty frame:

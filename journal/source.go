@@ -3,7 +3,7 @@ package journal
 import (
 	"bytes"
 
-	"github.com/spillway-db/spillway/internal/skiplist"
+	"github.com/spillway-db/spillway/internal/storage/skiplist"
 )
 
 // window is the part of a journal that one read sees.

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"sort"
 
-	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/internal/base/cell"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 )

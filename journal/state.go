@@ -4,8 +4,8 @@ import (
 	"math"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/cell"
-	"github.com/spillway-db/spillway/internal/skiplist"
+	"github.com/spillway-db/spillway/internal/base/cell"
+	"github.com/spillway-db/spillway/internal/storage/skiplist"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 )

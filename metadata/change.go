@@ -3,7 +3,7 @@ package metadata
 import (
 	"cmp"
 
-	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/internal/base/cell"
 	"github.com/spillway-db/spillway/partition"
 )
 

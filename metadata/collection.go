@@ -7,8 +7,8 @@ import (
 
 	"github.com/tidwall/btree"
 
-	"github.com/spillway-db/spillway/internal/cell"
-	"github.com/spillway-db/spillway/internal/codec"
+	"github.com/spillway-db/spillway/internal/base/cell"
+	"github.com/spillway-db/spillway/internal/base/codec"
 	"github.com/spillway-db/spillway/partition"
 )
 

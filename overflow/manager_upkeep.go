@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/notify"
-	"github.com/spillway-db/spillway/internal/raftgroup"
+	"github.com/spillway-db/spillway/internal/base/notify"
+	"github.com/spillway-db/spillway/internal/cluster/raftgroup"
 	"github.com/spillway-db/spillway/metadata"
 )
 

@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/notify"
+	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/metadata"
 )
 

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"math"
 
-	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/internal/base/cell"
 )
 
 // Cursor fuses sources into one stream in key order.

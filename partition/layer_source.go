@@ -5,7 +5,7 @@ import (
 	"context"
 	"sort"
 
-	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/internal/base/cell"
 )
 
 // Segments opens stored segments for reading.

@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"slices"
 
-	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/internal/base/cell"
 )
 
 // Source is one input of a fused read.

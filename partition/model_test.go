@@ -12,10 +12,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/spillway-db/spillway/internal/cell"
-	"github.com/spillway-db/spillway/internal/segment"
-	"github.com/spillway-db/spillway/internal/segstore"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/base/cell"
+	"github.com/spillway-db/spillway/internal/storage/segment"
+	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/partition"
 )
 

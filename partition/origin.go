@@ -5,7 +5,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/internal/base/cell"
 )
 
 // Lend returns the view as one of another table, which is how a backup is restored without

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/internal/base/cell"
 	"github.com/spillway-db/spillway/partition"
 )
 

@@ -1,6 +1,6 @@
 package partition
 
-import "github.com/spillway-db/spillway/internal/cell"
+import "github.com/spillway-db/spillway/internal/base/cell"
 
 // tombstones remembers the deletes that apply to the entry being read. Ranks start at one, so zero
 // means none.

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/internal/base/cell"
 )
 
 // SegmentID names a segment. The metadata index hands each out once.

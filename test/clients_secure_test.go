@@ -10,8 +10,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/spillway-db/spillway/internal/auth"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/access/auth"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
 // This is the recipe of docs/security.md. It keeps to commands on schemas, because cbt has no flag to

@@ -12,8 +12,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/spillway-db/spillway/internal/launch"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
+	"github.com/spillway-db/spillway/internal/tools/launch"
 )
 
 // demoRun is a running demo, whose temporary files go in dir.

@@ -11,10 +11,10 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/spillway-db/spillway/internal/admin"
-	"github.com/spillway-db/spillway/internal/launch"
-	"github.com/spillway-db/spillway/internal/node/nodetest"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/api/admin"
+	"github.com/spillway-db/spillway/internal/testing/nodetest"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
+	"github.com/spillway-db/spillway/internal/tools/launch"
 )
 
 func TestFullDiskRefusesWritesUntilATableIsDropped(t *testing.T) {

@@ -5,8 +5,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/admin"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/api/admin"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
 func TestFounderKilledAndWipedUnderLoadLosesNothing(t *testing.T) {

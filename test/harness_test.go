@@ -18,9 +18,9 @@ import (
 
 	"cloud.google.com/go/bigtable"
 
-	"github.com/spillway-db/spillway/internal/launch"
-	"github.com/spillway-db/spillway/internal/node/nodetest"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/testing/nodetest"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
+	"github.com/spillway-db/spillway/internal/tools/launch"
 )
 
 // limit is how long a test waits for anything. It is generous, because machines get busy.

@@ -17,7 +17,7 @@ import (
 
 	"cloud.google.com/go/bigtable"
 
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
 func TestKillingALoneNodeLosesNoAcknowledgedWrite(t *testing.T) {

@@ -9,10 +9,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/node/nodetest"
-	"github.com/spillway-db/spillway/internal/recovery"
-	"github.com/spillway-db/spillway/internal/segstore/s3test"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/storage/recovery"
+	"github.com/spillway-db/spillway/internal/testing/nodetest"
+	"github.com/spillway-db/spillway/internal/testing/s3test"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
 func TestKilledFederationIsRecoveredFromItsBucket(t *testing.T) {

@@ -11,7 +11,7 @@ import (
 
 	"cloud.google.com/go/bigtable"
 
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
 // noise returns bytes that do not compress, and that seed alone decides.

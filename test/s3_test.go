@@ -3,9 +3,9 @@ package test
 import (
 	"testing"
 
-	"github.com/spillway-db/spillway/internal/launch"
-	"github.com/spillway-db/spillway/internal/segstore/s3test"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/testing/s3test"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
+	"github.com/spillway-db/spillway/internal/tools/launch"
 )
 
 // startOnS3 starts three nodes, of which only the founder is told where the store is.

@@ -13,9 +13,9 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/spillway-db/spillway/client"
-	"github.com/spillway-db/spillway/internal/launch"
-	"github.com/spillway-db/spillway/internal/shell"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
+	"github.com/spillway-db/spillway/internal/tools/launch"
+	"github.com/spillway-db/spillway/internal/tools/shell"
 )
 
 // openRouted opens a table with package client.

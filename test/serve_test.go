@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/spillway-db/spillway/internal/admin"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/api/admin"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
 func TestNodeRefusesToStartAndSaysWhy(t *testing.T) {

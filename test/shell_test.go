@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
 var cellTime = regexp.MustCompile(`\t\d{4}-[^\t]+Z\t`)

@@ -11,9 +11,9 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/spillway-db/spillway/internal/admin"
-	"github.com/spillway-db/spillway/internal/auth"
-	"github.com/spillway-db/spillway/internal/certs"
+	"github.com/spillway-db/spillway/internal/access/auth"
+	"github.com/spillway-db/spillway/internal/access/certs"
+	"github.com/spillway-db/spillway/internal/api/admin"
 )
 
 // tokenVariable has no flag, because other users of a machine can read a command line.

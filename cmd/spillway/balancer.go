@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/spillway-db/spillway/internal/admin"
+	"github.com/spillway-db/spillway/internal/api/admin"
 )
 
 func balancerCommand() *cobra.Command {

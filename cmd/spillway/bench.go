@@ -11,8 +11,8 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/spillway-db/spillway/internal/progress"
-	"github.com/spillway-db/spillway/internal/workload"
+	"github.com/spillway-db/spillway/internal/tools/progress"
+	"github.com/spillway-db/spillway/internal/tools/workload"
 )
 
 // benchNamespace is the project and the instance of the table that bench makes.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/spillway-db/spillway/internal/certs"
+	"github.com/spillway-db/spillway/internal/access/certs"
 )
 
 const maxCertDays = 3650

@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/spillway-db/spillway/internal/admin"
-	"github.com/spillway-db/spillway/internal/shell"
+	"github.com/spillway-db/spillway/internal/api/admin"
+	"github.com/spillway-db/spillway/internal/tools/shell"
 )
 
 // completionLimit keeps a node that does not answer from hanging the shell.

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/spillway-db/spillway/internal/demo"
+	"github.com/spillway-db/spillway/internal/tools/demo"
 )
 
 func demoCommand() *cobra.Command {

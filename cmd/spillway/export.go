@@ -9,10 +9,10 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/spillway-db/spillway/internal/keytext"
-	"github.com/spillway-db/spillway/internal/progress"
-	"github.com/spillway-db/spillway/internal/rowfile"
-	"github.com/spillway-db/spillway/internal/transfer"
+	"github.com/spillway-db/spillway/internal/base/keytext"
+	"github.com/spillway-db/spillway/internal/tools/progress"
+	"github.com/spillway-db/spillway/internal/tools/rowfile"
+	"github.com/spillway-db/spillway/internal/tools/transfer"
 )
 
 func exportCommand() *cobra.Command {

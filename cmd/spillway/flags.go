@@ -12,7 +12,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/pflag"
 
-	"github.com/spillway-db/spillway/internal/admin"
+	"github.com/spillway-db/spillway/internal/api/admin"
 )
 
 // environmentKey marks the flags that a variable may set.

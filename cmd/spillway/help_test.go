@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/cobra"
 	"go.yaml.in/yaml/v3"
 
-	"github.com/spillway-db/spillway/internal/node/nodetest"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/testing/nodetest"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
 // understand parses a command line without running it, and returns the command that it names.

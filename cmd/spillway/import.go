@@ -12,10 +12,10 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/spillway-db/spillway/internal/progress"
-	"github.com/spillway-db/spillway/internal/rowfile"
-	"github.com/spillway-db/spillway/internal/shell"
-	"github.com/spillway-db/spillway/internal/transfer"
+	"github.com/spillway-db/spillway/internal/tools/progress"
+	"github.com/spillway-db/spillway/internal/tools/rowfile"
+	"github.com/spillway-db/spillway/internal/tools/shell"
+	"github.com/spillway-db/spillway/internal/tools/transfer"
 )
 
 // standardStream is the FILE that stands for standard input or output.

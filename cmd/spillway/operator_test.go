@@ -13,11 +13,11 @@ import (
 
 	"cloud.google.com/go/bigtable"
 
-	"github.com/spillway-db/spillway/internal/admin"
+	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/node"
-	"github.com/spillway-db/spillway/internal/node/nodetest"
-	"github.com/spillway-db/spillway/internal/segment"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/storage/segment"
+	"github.com/spillway-db/spillway/internal/testing/nodetest"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/metadata"
 )
 

@@ -9,9 +9,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/spillway-db/spillway/internal/node"
-	"github.com/spillway-db/spillway/internal/progress"
-	"github.com/spillway-db/spillway/internal/recovery"
-	"github.com/spillway-db/spillway/internal/segstore"
+	"github.com/spillway-db/spillway/internal/storage/recovery"
+	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/tools/progress"
 )
 
 // instantLayout rounds down, so what is complete up to a time is complete up to the one printed.

@@ -3,9 +3,9 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/spillway-db/spillway/internal/admin"
-	"github.com/spillway-db/spillway/internal/keytext"
-	"github.com/spillway-db/spillway/internal/progress"
+	"github.com/spillway-db/spillway/internal/api/admin"
+	"github.com/spillway-db/spillway/internal/base/keytext"
+	"github.com/spillway-db/spillway/internal/tools/progress"
 )
 
 func splitCommand() *cobra.Command {

@@ -11,9 +11,9 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/spillway-db/spillway/client"
-	"github.com/spillway-db/spillway/internal/keytext"
-	"github.com/spillway-db/spillway/internal/rowfile"
-	"github.com/spillway-db/spillway/internal/shell"
+	"github.com/spillway-db/spillway/internal/base/keytext"
+	"github.com/spillway-db/spillway/internal/tools/rowfile"
+	"github.com/spillway-db/spillway/internal/tools/shell"
 )
 
 const (

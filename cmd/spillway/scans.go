@@ -10,7 +10,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/spillway-db/spillway/internal/shell"
+	"github.com/spillway-db/spillway/internal/tools/shell"
 )
 
 func scansCommand() *cobra.Command {

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/spillway-db/spillway/internal/gate"
+	"github.com/spillway-db/spillway/internal/access/gate"
 	"github.com/spillway-db/spillway/internal/node"
 	"github.com/spillway-db/spillway/metadata"
 )

@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/spillway-db/spillway/internal/progress"
+	"github.com/spillway-db/spillway/internal/tools/progress"
 	"github.com/spillway-db/spillway/sim"
 )
 

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/spillway-db/spillway/internal/shell"
+	"github.com/spillway-db/spillway/internal/tools/shell"
 )
 
 func tableCommand() *cobra.Command {

@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/spillway-db/spillway/internal/auth"
-	"github.com/spillway-db/spillway/internal/certs"
+	"github.com/spillway-db/spillway/internal/access/auth"
+	"github.com/spillway-db/spillway/internal/access/certs"
 )
 
 func tokenCommand() *cobra.Command {

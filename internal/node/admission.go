@@ -7,8 +7,8 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/spillway-db/spillway/internal/codec"
-	"github.com/spillway-db/spillway/internal/wire"
+	"github.com/spillway-db/spillway/internal/base/codec"
+	"github.com/spillway-db/spillway/internal/base/wire"
 	"github.com/spillway-db/spillway/metadata"
 )
 

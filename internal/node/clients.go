@@ -5,14 +5,14 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/spillway-db/spillway/internal/admin"
-	"github.com/spillway-db/spillway/internal/balancing"
-	"github.com/spillway-db/spillway/internal/bigtableapi"
-	"github.com/spillway-db/spillway/internal/gate"
-	"github.com/spillway-db/spillway/internal/metrics"
-	"github.com/spillway-db/spillway/internal/router"
-	"github.com/spillway-db/spillway/internal/scan"
-	"github.com/spillway-db/spillway/internal/wire"
+	"github.com/spillway-db/spillway/internal/access/gate"
+	"github.com/spillway-db/spillway/internal/api/admin"
+	"github.com/spillway-db/spillway/internal/api/bigtableapi"
+	"github.com/spillway-db/spillway/internal/api/metrics"
+	"github.com/spillway-db/spillway/internal/base/wire"
+	"github.com/spillway-db/spillway/internal/query/scan"
+	"github.com/spillway-db/spillway/internal/service/balancing"
+	"github.com/spillway-db/spillway/internal/service/router"
 )
 
 // placingRouter is the router, with the balancer's choice of owners for new tables.

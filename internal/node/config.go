@@ -10,9 +10,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/replication"
-	"github.com/spillway-db/spillway/internal/scan"
-	"github.com/spillway-db/spillway/internal/scanserver"
+	"github.com/spillway-db/spillway/internal/cluster/replication"
+	"github.com/spillway-db/spillway/internal/query/scan"
+	"github.com/spillway-db/spillway/internal/service/scanserver"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/overflow"
 )

@@ -16,9 +16,9 @@ import (
 
 	"github.com/gofrs/flock"
 
-	"github.com/spillway-db/spillway/internal/codec"
-	"github.com/spillway-db/spillway/internal/durable"
-	"github.com/spillway-db/spillway/internal/segstore"
+	"github.com/spillway-db/spillway/internal/base/codec"
+	"github.com/spillway-db/spillway/internal/base/durable"
+	"github.com/spillway-db/spillway/internal/storage/segstore"
 	"github.com/spillway-db/spillway/metadata"
 )
 

@@ -13,11 +13,11 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/spillway-db/spillway/internal/codec"
-	"github.com/spillway-db/spillway/internal/notify"
-	"github.com/spillway-db/spillway/internal/peer"
-	"github.com/spillway-db/spillway/internal/segstore"
-	"github.com/spillway-db/spillway/internal/wire"
+	"github.com/spillway-db/spillway/internal/base/codec"
+	"github.com/spillway-db/spillway/internal/base/notify"
+	"github.com/spillway-db/spillway/internal/base/wire"
+	"github.com/spillway-db/spillway/internal/cluster/peer"
+	"github.com/spillway-db/spillway/internal/storage/segstore"
 	"github.com/spillway-db/spillway/metadata"
 )
 

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/spillway-db/spillway/internal/dataservice"
+	"github.com/spillway-db/spillway/internal/service/dataservice"
 )
 
 // Host returns the host of the node's data services.

@@ -15,12 +15,12 @@ import (
 
 	"cloud.google.com/go/bigtable"
 
-	"github.com/spillway-db/spillway/internal/admin"
+	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/node"
-	"github.com/spillway-db/spillway/internal/node/nodetest"
-	"github.com/spillway-db/spillway/internal/recovery"
-	"github.com/spillway-db/spillway/internal/segstore"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/storage/recovery"
+	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/testing/nodetest"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
 var newFixture = flag.String("fixture", "", "first store a data directory and an export as testdata/`NAME`.zip")

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/notify"
+	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/metadata"
 )
 

@@ -5,10 +5,10 @@ import (
 	"context"
 	"runtime/debug"
 
-	"github.com/spillway-db/spillway/internal/gate"
-	"github.com/spillway-db/spillway/internal/mutation"
-	"github.com/spillway-db/spillway/internal/scan"
-	"github.com/spillway-db/spillway/internal/wire"
+	"github.com/spillway-db/spillway/internal/access/gate"
+	"github.com/spillway-db/spillway/internal/base/wire"
+	"github.com/spillway-db/spillway/internal/query/mutation"
+	"github.com/spillway-db/spillway/internal/query/scan"
 )
 
 const (

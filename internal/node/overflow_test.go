@@ -11,10 +11,10 @@ import (
 	"cloud.google.com/go/bigtable"
 
 	"github.com/spillway-db/spillway/internal/node"
-	"github.com/spillway-db/spillway/internal/node/nodetest"
-	"github.com/spillway-db/spillway/internal/segment"
-	"github.com/spillway-db/spillway/internal/segstore"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/storage/segment"
+	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/testing/nodetest"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/overflow"
 )

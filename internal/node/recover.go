@@ -7,10 +7,10 @@ import (
 	"os"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/durable"
-	"github.com/spillway-db/spillway/internal/notify"
-	"github.com/spillway-db/spillway/internal/recovery"
-	"github.com/spillway-db/spillway/internal/segstore"
+	"github.com/spillway-db/spillway/internal/base/durable"
+	"github.com/spillway-db/spillway/internal/base/notify"
+	"github.com/spillway-db/spillway/internal/storage/recovery"
+	"github.com/spillway-db/spillway/internal/storage/segstore"
 	"github.com/spillway-db/spillway/metadata"
 )
 

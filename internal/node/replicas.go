@@ -9,9 +9,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/headroom"
-	"github.com/spillway-db/spillway/internal/notify"
-	"github.com/spillway-db/spillway/internal/raftgroup"
+	"github.com/spillway-db/spillway/internal/base/notify"
+	"github.com/spillway-db/spillway/internal/cluster/raftgroup"
+	"github.com/spillway-db/spillway/internal/storage/headroom"
 	"github.com/spillway-db/spillway/metadata"
 )
 

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/raftgroup"
+	"github.com/spillway-db/spillway/internal/cluster/raftgroup"
 	"github.com/spillway-db/spillway/metadata"
 )
 

@@ -13,11 +13,11 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/spillway-db/spillway/internal/cell"
-	"github.com/spillway-db/spillway/internal/node/nodetest"
-	"github.com/spillway-db/spillway/internal/router"
-	"github.com/spillway-db/spillway/internal/testutil"
-	"github.com/spillway-db/spillway/internal/wire"
+	"github.com/spillway-db/spillway/internal/base/cell"
+	"github.com/spillway-db/spillway/internal/base/wire"
+	"github.com/spillway-db/spillway/internal/service/router"
+	"github.com/spillway-db/spillway/internal/testing/nodetest"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/metadata"
 )
 

@@ -1,9 +1,9 @@
 package node
 
 import (
-	"github.com/spillway-db/spillway/internal/scan"
-	"github.com/spillway-db/spillway/internal/scanserver"
-	"github.com/spillway-db/spillway/internal/scanservice"
+	"github.com/spillway-db/spillway/internal/query/scan"
+	"github.com/spillway-db/spillway/internal/service/scanserver"
+	"github.com/spillway-db/spillway/internal/service/scanservice"
 	"github.com/spillway-db/spillway/metadata"
 )
 

@@ -12,10 +12,10 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
 
-	"github.com/spillway-db/spillway/internal/auth"
-	"github.com/spillway-db/spillway/internal/certs"
-	"github.com/spillway-db/spillway/internal/peer"
-	"github.com/spillway-db/spillway/internal/rpcguard"
+	"github.com/spillway-db/spillway/internal/access/auth"
+	"github.com/spillway-db/spillway/internal/access/certs"
+	"github.com/spillway-db/spillway/internal/access/rpcguard"
+	"github.com/spillway-db/spillway/internal/cluster/peer"
 )
 
 // exposed returns the flags whose addresses other machines could reach. It looks no name up, so any

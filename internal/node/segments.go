@@ -4,9 +4,9 @@ import (
 	"context"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/notify"
-	"github.com/spillway-db/spillway/internal/segment"
-	"github.com/spillway-db/spillway/internal/segstore"
+	"github.com/spillway-db/spillway/internal/base/notify"
+	"github.com/spillway-db/spillway/internal/storage/segment"
+	"github.com/spillway-db/spillway/internal/storage/segstore"
 	"github.com/spillway-db/spillway/partition"
 )
 

@@ -12,7 +12,7 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/spillway-db/spillway/internal/httpguard"
+	"github.com/spillway-db/spillway/internal/access/httpguard"
 )
 
 // At a stop, requests in progress get this long to finish. Peers get less, since their routers retry.

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/headroom"
-	"github.com/spillway-db/spillway/internal/raftgroup"
+	"github.com/spillway-db/spillway/internal/cluster/raftgroup"
+	"github.com/spillway-db/spillway/internal/storage/headroom"
 	"github.com/spillway-db/spillway/metadata"
 )
 

@@ -5,11 +5,11 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/spillway-db/spillway/internal/console"
-	"github.com/spillway-db/spillway/internal/heat"
-	"github.com/spillway-db/spillway/internal/httpguard"
-	"github.com/spillway-db/spillway/internal/metrics"
-	"github.com/spillway-db/spillway/internal/wire"
+	"github.com/spillway-db/spillway/internal/access/httpguard"
+	"github.com/spillway-db/spillway/internal/api/console"
+	"github.com/spillway-db/spillway/internal/api/heat"
+	"github.com/spillway-db/spillway/internal/api/metrics"
+	"github.com/spillway-db/spillway/internal/base/wire"
 )
 
 // addViews adds the console, the metrics and the profiles to routes, and starts what records for them.

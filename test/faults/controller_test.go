@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/inject"
-	"github.com/spillway-db/spillway/internal/peer"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/cluster/peer"
+	"github.com/spillway-db/spillway/internal/testing/inject"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
 // Kinds of step. Package inject and the files in hooksDir name them.

@@ -14,9 +14,9 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/spillway-db/spillway/internal/admin"
-	"github.com/spillway-db/spillway/internal/launch"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/api/admin"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
+	"github.com/spillway-db/spillway/internal/tools/launch"
 )
 
 func (c *cluster) files(node *launch.Node, pattern string) []string {

@@ -7,8 +7,8 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/spillway-db/spillway/internal/inject"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/testing/inject"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
 func TestLongPowerLossAtEverySync(t *testing.T) {

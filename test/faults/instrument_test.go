@@ -149,7 +149,7 @@ func instrumentFile(path string, hooked map[string]bool) (string, error) {
 	if len(edits) == 0 {
 		return "", nil
 	}
-	edits = append(edits, edit{file.Name.End(), file.Name.End(), `; import "` + module + `/internal/inject"`})
+	edits = append(edits, edit{file.Name.End(), file.Name.End(), `; import "` + module + `/internal/testing/inject"`})
 	slices.SortFunc(edits, func(a, b edit) int { return cmp.Compare(b.from, a.from) })
 	for _, e := range edits {
 		source = slices.Replace(source, int(e.from-file.FileStart), int(e.to-file.FileStart), []byte(e.text)...)

@@ -15,7 +15,7 @@ import (
 	"cloud.google.com/go/bigtable/apiv2/bigtablepb"
 	"google.golang.org/grpc/status"
 
-	"github.com/spillway-db/spillway/internal/launch"
+	"github.com/spillway-db/spillway/internal/tools/launch"
 )
 
 const never = math.MaxInt64

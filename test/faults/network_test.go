@@ -11,8 +11,8 @@ import (
 
 	"github.com/fxamacker/cbor/v2"
 
-	"github.com/spillway-db/spillway/internal/peer"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/cluster/peer"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
 // route is a direction between two nodes.

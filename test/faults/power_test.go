@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/inject"
-	"github.com/spillway-db/spillway/internal/notify"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/base/notify"
+	"github.com/spillway-db/spillway/internal/testing/inject"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
 // outage interrupts a lone node at its nth sync. If the sync fails, the power goes at the end instead.

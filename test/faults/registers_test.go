@@ -14,8 +14,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/peer"
 
-	"github.com/spillway-db/spillway/internal/gate"
-	"github.com/spillway-db/spillway/internal/launch"
+	"github.com/spillway-db/spillway/internal/access/gate"
+	"github.com/spillway-db/spillway/internal/tools/launch"
 )
 
 // registers is how many rows the clients contend for. Each has a value and a counter.

@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/inject"
-	"github.com/spillway-db/spillway/internal/launch"
+	"github.com/spillway-db/spillway/internal/testing/inject"
+	"github.com/spillway-db/spillway/internal/tools/launch"
 )
 
 // refusalTime is how long a request that ought to be held back is given to get through.

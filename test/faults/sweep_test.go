@@ -11,10 +11,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/admin"
-	"github.com/spillway-db/spillway/internal/launch"
-	"github.com/spillway-db/spillway/internal/segstore"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/api/admin"
+	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
+	"github.com/spillway-db/spillway/internal/tools/launch"
 	"github.com/spillway-db/spillway/metadata"
 )
 

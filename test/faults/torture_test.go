@@ -11,11 +11,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/admin"
-	"github.com/spillway-db/spillway/internal/inject"
-	"github.com/spillway-db/spillway/internal/launch"
-	"github.com/spillway-db/spillway/internal/segstore/s3test"
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/api/admin"
+	"github.com/spillway-db/spillway/internal/testing/inject"
+	"github.com/spillway-db/spillway/internal/testing/s3test"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
+	"github.com/spillway-db/spillway/internal/tools/launch"
 	"github.com/spillway-db/spillway/metadata"
 )
 

@@ -14,9 +14,9 @@ import (
 	"cloud.google.com/go/bigtable"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/spillway-db/spillway/internal/admin"
-	"github.com/spillway-db/spillway/internal/launch"
-	"github.com/spillway-db/spillway/internal/notify"
+	"github.com/spillway-db/spillway/internal/api/admin"
+	"github.com/spillway-db/spillway/internal/base/notify"
+	"github.com/spillway-db/spillway/internal/tools/launch"
 	"github.com/spillway-db/spillway/partition"
 	"github.com/spillway-db/spillway/sim/internal/rows"
 	"github.com/spillway-db/spillway/sim/internal/scenario"

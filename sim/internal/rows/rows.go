@@ -7,7 +7,7 @@ import (
 	"math"
 	"sort"
 
-	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/internal/base/cell"
 	"github.com/spillway-db/spillway/partition"
 )
 

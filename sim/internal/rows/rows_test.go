@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
 const testRows = 60

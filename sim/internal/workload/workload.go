@@ -8,7 +8,7 @@ import (
 	"slices"
 	"sort"
 
-	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/internal/base/cell"
 	"github.com/spillway-db/spillway/sim/internal/rows"
 	"github.com/spillway-db/spillway/sim/internal/scenario"
 )

@@ -4,7 +4,7 @@ import (
 	"math"
 	"testing"
 
-	"github.com/spillway-db/spillway/internal/testutil"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/sim/internal/rows"
 	"github.com/spillway-db/spillway/sim/internal/scenario"
 )

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"sort"
 
-	"github.com/spillway-db/spillway/internal/cell"
+	"github.com/spillway-db/spillway/internal/base/cell"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 	"github.com/spillway-db/spillway/sim/internal/rows"

@@ -3,8 +3,8 @@ package dataservice
 import (
 	"context"
 
-	"github.com/spillway-db/spillway/internal/inject"
-	"github.com/spillway-db/spillway/internal/wire"
+	"github.com/spillway-db/spillway/internal/base/wire"
+	"github.com/spillway-db/spillway/internal/testing/inject"
 )
 
 func (h *Host) Warm(ctx context.Context, request *wire.WarmRequest) (response *wire.WarmResponse, err error) {

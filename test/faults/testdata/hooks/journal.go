@@ -1,8 +1,8 @@
 package journal
 
 import (
-	"github.com/spillway-db/spillway/internal/inject"
-	"github.com/spillway-db/spillway/internal/raftgroup"
+	"github.com/spillway-db/spillway/internal/cluster/raftgroup"
+	"github.com/spillway-db/spillway/internal/testing/inject"
 )
 
 func (l *Leader) control(record control) (result applied, err error) {

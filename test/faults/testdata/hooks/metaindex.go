@@ -4,7 +4,7 @@ import (
 	"context"
 	"reflect"
 
-	"github.com/spillway-db/spillway/internal/inject"
+	"github.com/spillway-db/spillway/internal/testing/inject"
 	"github.com/spillway-db/spillway/metadata"
 )
 

@@ -3,7 +3,7 @@ package raftgroup
 import (
 	"context"
 
-	"github.com/spillway-db/spillway/internal/inject"
+	"github.com/spillway-db/spillway/internal/testing/inject"
 )
 
 func (r *Replica) Confirm(ctx context.Context, term uint64) error {

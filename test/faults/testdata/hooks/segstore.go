@@ -5,7 +5,7 @@ import (
 	"errors"
 	"strings"
 
-	"github.com/spillway-db/spillway/internal/inject"
+	"github.com/spillway-db/spillway/internal/testing/inject"
 )
 
 func stepName(operation, object string) string {

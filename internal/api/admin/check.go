@@ -1,0 +1,156 @@
+package admin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/spillway-db/spillway/internal/storage/segment"
+	"github.com/spillway-db/spillway/metadata"
+	"github.com/spillway-db/spillway/partition"
+)
+
+// verifiesAtOnce keeps a check from crowding out the node's reads.
+const verifiesAtOnce = 4
+
+// Checkup is what a check found.
+type Checkup struct {
+	Problems []string `json:"problems"`
+	// The counts say how much was checked.
+	Tables       int           `json:"tables"`
+	Partitions   int           `json:"partitions"`
+	Segments     int           `json:"segments"`
+	Bytes        int64         `json:"bytes"`
+	Reservations []Reservation `json:"reservations"`
+}
+
+// Reservation is a scan server's hold on the segments of one view.
+type Reservation struct {
+	ID     metadata.ReservationID `json:"id"`
+	Holder string                 `json:"holder"`
+	// Table is empty if it has been deleted.
+	Table string `json:"table"`
+	Span
+	Bytes   int64     `json:"bytes"`
+	Expires time.Time `json:"expires"`
+}
+
+// check counts its progress in bytes of segments. An error means that it could not finish.
+func (a *Admin) check(ctx context.Context, progress progressFunc) (Checkup, error) {
+	state, stale := a.look(ctx)
+	checkup := Checkup{Problems: []string{}, Reservations: reservations(state)}
+	if stale {
+		checkup.Problems = append(checkup.Problems, "the metadata index does not answer, so the rest of this check is of one node's copy")
+	}
+	for _, problem := range state.Audit() {
+		checkup.Problems = append(checkup.Problems, "metadata: "+problem.Error())
+	}
+	var tables []partition.Range
+	for table := range state.Tables("") {
+		tables = append(tables, table.Range())
+		checkup.Tables++
+		checkup.Partitions += stored(state, table).Partitions
+	}
+	unserved, err := a.probeOwners(ctx, tables)
+	if err != nil {
+		return checkup, err
+	}
+	var referenced []*metadata.Segment
+	for file := range state.Segments {
+		if file.Refs > 0 {
+			referenced = append(referenced, file)
+			checkup.Segments++
+			checkup.Bytes += file.Bytes
+		}
+	}
+	faults, err := a.verify(ctx, referenced, func(done int64) error { return progress(done, checkup.Bytes) })
+	if err != nil {
+		return checkup, err
+	}
+	// A segment that was retired meanwhile may rightly have been deleted. The index says so before that happens.
+	if len(faults) > 0 {
+		state, _ = a.look(ctx)
+	}
+	checkup.Problems = append(append(checkup.Problems, unserved...), segmentProblems(state, faults)...)
+	return checkup, nil
+}
+
+func reservations(state *metadata.State) []Reservation {
+	described := []Reservation{}
+	for held := range state.Reservations {
+		if len(held.Uploads) > 0 {
+			continue
+		}
+		reservation := Reservation{
+			ID: held.ID, Holder: nodeName(state, held.Holder), Span: spanOf(held.Partition.Range),
+			Bytes: held.Partition.View.Stats().Bytes, Expires: held.Expires.UTC(),
+		}
+		if table := state.Table(held.Partition.Range.Table); table != nil {
+			reservation.Table = table.Name
+		}
+		described = append(described, reservation)
+	}
+	return described
+}
+
+// verify reads every byte of files from the store, and returns what is wrong with each that is at fault.
+func (a *Admin) verify(ctx context.Context, files []*metadata.Segment, progress func(bytes int64) error) (map[partition.SegmentID]error, error) {
+	var mu sync.Mutex
+	faults, done := make(map[partition.SegmentID]error), int64(0)
+	workers, working := errgroup.WithContext(ctx)
+	workers.SetLimit(verifiesAtOnce)
+	for _, file := range files {
+		if working.Err() != nil {
+			break
+		}
+		workers.Go(func() error {
+			err := a.Segments.Verify(working, file.ID, file.Bytes)
+			mu.Lock()
+			defer mu.Unlock()
+			if errors.Is(err, segment.ErrDamaged) || errors.Is(err, segment.ErrMissing) || errors.Is(err, segment.ErrNewerFormat) {
+				faults[file.ID] = err
+			} else if err != nil {
+				return status.Errorf(codes.Unavailable, "the check could not finish: %v", err)
+			}
+			done += file.Bytes
+			return progress(done)
+		})
+	}
+	if err := workers.Wait(); err != nil {
+		return nil, err
+	}
+	return faults, ctx.Err()
+}
+
+// segmentProblems puts in words the faults of the segments that are still needed, with the rows at stake.
+func segmentProblems(state *metadata.State, faults map[partition.SegmentID]error) (problems []string) {
+	users := make(map[partition.SegmentID][]string)
+	for table := range state.Tables("") {
+		for p := range state.Partitions(table.Range()) {
+			for slice := range p.View.Slices {
+				if faults[slice.Segment] != nil {
+					users[slice.Segment] = append(users[slice.Segment], fmt.Sprintf("%s %v", table.Name, spanOf(slice.Range)))
+				}
+			}
+		}
+	}
+	for _, id := range slices.Sorted(maps.Keys(faults)) {
+		if file := state.Segment(id); file == nil || file.Retired != 0 {
+			continue
+		}
+		stake := "only backups or reservations need it"
+		if len(users[id]) > 0 {
+			stake = "it holds rows of " + inWords(users[id])
+		}
+		problems = append(problems, fmt.Sprintf("%v; %s", faults[id], stake))
+	}
+	return problems
+}
