@@ -6,7 +6,7 @@ import (
 	"os"
 	"slices"
 
-	"github.com/spillway-db/spillway/internal/tools/workload"
+	"github.com/spillway-db/spillway/internal/tools/ycsb"
 )
 
 type server struct {
@@ -76,7 +76,7 @@ func (b *bench) compare(ctx context.Context) error {
 			if len(b.only) > 0 && !slices.Contains(b.only, one.name) {
 				continue
 			}
-			err := b.turn(ctx, one.start, func(s *setup, runner *workload.Runner) error {
+			err := b.turn(ctx, one.start, func(s *setup, runner *ycsb.Runner) error {
 				costs := make([]cost, len(mainWorkloads))
 				for i, name := range mainWorkloads {
 					var err error

@@ -12,14 +12,14 @@ import (
 	"github.com/shirou/gopsutil/v4/process"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/spillway-db/spillway/internal/tools/workload"
+	"github.com/spillway-db/spillway/internal/tools/ycsb"
 )
 
 // cost is a workload's rate, and the microseconds of CPU that each row took.
 type cost struct{ rate, client, servers float64 }
 
 // measure runs one workload.
-func (s *setup) measure(ctx context.Context, runner *workload.Runner, name string) (cost, error) {
+func (s *setup) measure(ctx context.Context, runner *ycsb.Runner, name string) (cost, error) {
 	var profiler errgroup.Group
 	if s.profiles != "" && s.federation != nil {
 		profiler.Go(func() error { return s.profile(ctx, name) })

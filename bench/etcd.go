@@ -11,7 +11,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
 
-	"github.com/spillway-db/spillway/internal/tools/workload"
+	"github.com/spillway-db/spillway/internal/tools/ycsb"
 )
 
 const etcdPage = 1000
@@ -35,7 +35,7 @@ func (e etcdStore) Write(ctx context.Context, key string, _ int, value []byte) e
 
 func (e etcdStore) Read(ctx context.Context, key string) error {
 	response, err := e.client.Get(ctx, key)
-	if err == nil && (len(response.Kvs) != 1 || len(response.Kvs[0].Value) != workload.RowBytes) {
+	if err == nil && (len(response.Kvs) != 1 || len(response.Kvs[0].Value) != ycsb.RowBytes) {
 		err = fmt.Errorf("key %s did not come back whole", key)
 	}
 	return err
@@ -59,7 +59,7 @@ func (e etcdStore) Scan(ctx context.Context, key string, limit int) (rows int, e
 
 // startEtcd connects to the leader, which is etcd's best case.
 func startEtcd(members int) starter {
-	return func(ctx context.Context, s *setup) (workload.Store, error) {
+	return func(ctx context.Context, s *setup) (ycsb.Store, error) {
 		addresses, err := freeAddresses(ctx, 2*members)
 		if err != nil {
 			return nil, err
@@ -82,7 +82,7 @@ func startEtcd(members int) starter {
 	}
 }
 
-func (s *setup) etcdLeader(ctx context.Context, addresses []string) (store workload.Store, err error) {
+func (s *setup) etcdLeader(ctx context.Context, addresses []string) (store ycsb.Store, err error) {
 	var clients []*clientv3.Client
 	for _, address := range addresses {
 		client, err := clientv3.New(clientv3.Config{Endpoints: []string{address}, Logger: zap.NewNop()})

@@ -13,21 +13,21 @@ import (
 
 	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/base/notify"
-	"github.com/spillway-db/spillway/internal/tools/workload"
+	"github.com/spillway-db/spillway/internal/tools/ycsb"
 )
 
 // pacedWrites offers writes at rate for three times the usual duration, long enough for several overflows.
-func pacedWrites(ctx context.Context, like *workload.Runner, rate float64) (workload.Result, error) {
-	paced := &workload.Runner{Store: like.Store, Rows: like.Rows, Callers: like.Callers, Seed: like.Seed, Rate: rate, Duration: 3 * like.Duration}
+func pacedWrites(ctx context.Context, like *ycsb.Runner, rate float64) (ycsb.Result, error) {
+	paced := &ycsb.Runner{Store: like.Store, Rows: like.Rows, Callers: like.Callers, Seed: like.Seed, Rate: rate, Duration: 3 * like.Duration}
 	results, err := runAll(ctx, paced, "write")
 	if err != nil {
-		return workload.Result{}, err
+		return ycsb.Result{}, err
 	}
 	return results[0], nil
 }
 
 // halfPeak loads the table and returns half of the write rate that it then reaches.
-func halfPeak(ctx context.Context, runner *workload.Runner) (float64, error) {
+func halfPeak(ctx context.Context, runner *ycsb.Runner) (float64, error) {
 	results, err := runAll(ctx, runner, "load", "write")
 	if err != nil {
 		return 0, err
@@ -79,12 +79,12 @@ func (b *bench) latency(ctx context.Context) error {
 
 type latencyRound struct {
 	rate        float64
-	quiet, busy workload.Result
+	quiet, busy ycsb.Result
 	actions     string
 }
 
 func (r *latencyRound) run(ctx context.Context, b *bench) error {
-	err := b.turn(ctx, startSpillway(1), func(_ *setup, runner *workload.Runner) (err error) {
+	err := b.turn(ctx, startSpillway(1), func(_ *setup, runner *ycsb.Runner) (err error) {
 		r.rate, err = halfPeak(ctx, runner)
 		return err
 	})
@@ -93,7 +93,7 @@ func (r *latencyRound) run(ctx context.Context, b *bench) error {
 	}
 	// The default reserve goes by the journal's size, and a node that is near it overflows early.
 	roomy := startSpillway(1, "--replicas", "1", "--journal-size", "2GiB", "--journal-age", "1h", "--disk-reserve", "512MiB")
-	err = b.turn(ctx, roomy, func(s *setup, runner *workload.Runner) error {
+	err = b.turn(ctx, roomy, func(s *setup, runner *ycsb.Runner) error {
 		if err := s.prepareQuietly(ctx, runner); err != nil {
 			return err
 		}
@@ -113,7 +113,7 @@ func (r *latencyRound) run(ctx context.Context, b *bench) error {
 	if err != nil {
 		return err
 	}
-	return b.turn(ctx, startSpillway(1, "--replicas", "1"), func(s *setup, runner *workload.Runner) (err error) {
+	return b.turn(ctx, startSpillway(1, "--replicas", "1"), func(s *setup, runner *ycsb.Runner) (err error) {
 		if err = s.prepareQuietly(ctx, runner); err == nil {
 			r.busy, r.actions, err = s.writeWhileReshaping(ctx, runner, r.rate)
 		}
@@ -121,12 +121,12 @@ func (r *latencyRound) run(ctx context.Context, b *bench) error {
 	})
 }
 
-func printLatency(label string, result workload.Result) {
+func printLatency(label string, result ycsb.Result) {
 	fmt.Printf("| %s | %.1f ms | %.1f ms | %.1f ms | %.1f ms |\n", label, result.P50, result.P99, result.P999, result.Max)
 }
 
 // prepareQuietly loads and compacts the table, pauses the balancer, and adds a second node.
-func (s *setup) prepareQuietly(ctx context.Context, runner *workload.Runner) error {
+func (s *setup) prepareQuietly(ctx context.Context, runner *ycsb.Runner) error {
 	if _, err := runAll(ctx, runner, "load"); err != nil {
 		return err
 	}
@@ -145,7 +145,7 @@ func errorOf[T any](_ T, err error) error { return err }
 
 // writeWhileReshaping splits a sixteenth off the table, moves it away and back, and compacts the table,
 // all while the writes overflow the journal.
-func (s *setup) writeWhileReshaping(ctx context.Context, runner *workload.Runner, rate float64) (result workload.Result, actions string, err error) {
+func (s *setup) writeWhileReshaping(ctx context.Context, runner *ycsb.Runner, rate float64) (result ycsb.Result, actions string, err error) {
 	before, err := s.admin.Status(ctx)
 	if err != nil {
 		return result, "", err
@@ -178,7 +178,7 @@ func (s *setup) writeWhileReshaping(ctx context.Context, runner *workload.Runner
 // scans measures writes at a tenth of peak load while two readers scan the whole table with a filter that
 // rejects every cell, on the data service and then on a scan server.
 func (b *bench) scans(ctx context.Context) error {
-	return b.turn(ctx, startSpillway(1), func(s *setup, runner *workload.Runner) error {
+	return b.turn(ctx, startSpillway(1), func(s *setup, runner *ycsb.Runner) error {
 		rate, err := halfPeak(ctx, runner)
 		if err != nil {
 			return err

@@ -13,7 +13,7 @@ import (
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
 	"github.com/spillway-db/spillway/internal/api/bigtableapi"
-	"github.com/spillway-db/spillway/internal/tools/workload"
+	"github.com/spillway-db/spillway/internal/tools/ycsb"
 )
 
 const rowsPerResponse = 100
@@ -37,7 +37,7 @@ func serveLimit(ctx context.Context, args []string) error {
 	}
 	keys := make([]string, rows)
 	for i := range keys {
-		keys[i] = workload.Key(int64(i))
+		keys[i] = ycsb.Key(int64(i))
 	}
 	slices.Sort(keys)
 	canned := &limit{row: cannedRows(keys[:1])}
@@ -51,17 +51,17 @@ func serveLimit(ctx context.Context, args []string) error {
 }
 
 // cannedChunks are shared by all rows, which keeps the garbage collector out of the limit.
-var cannedChunks = func() (chunks [workload.Fields]*bigtablepb.ReadRowsResponse_CellChunk) {
-	for i, column := range workload.Columns {
-		chunks[i] = &bigtablepb.ReadRowsResponse_CellChunk{Qualifier: wrapperspb.Bytes([]byte(column)), Value: make([]byte, workload.FieldBytes)}
-		workload.Fill(chunks[i].Value, rand.New(rand.NewPCG(uint64(i), 0)))
+var cannedChunks = func() (chunks [ycsb.Fields]*bigtablepb.ReadRowsResponse_CellChunk) {
+	for i, column := range ycsb.Columns {
+		chunks[i] = &bigtablepb.ReadRowsResponse_CellChunk{Qualifier: wrapperspb.Bytes([]byte(column)), Value: make([]byte, ycsb.FieldBytes)}
+		ycsb.Fill(chunks[i].Value, rand.New(rand.NewPCG(uint64(i), 0)))
 	}
-	chunks[workload.Fields-1].RowStatus = &bigtablepb.ReadRowsResponse_CellChunk_CommitRow{CommitRow: true}
+	chunks[ycsb.Fields-1].RowStatus = &bigtablepb.ReadRowsResponse_CellChunk_CommitRow{CommitRow: true}
 	return chunks
 }()
 
 func cannedRows(keys []string) *bigtablepb.ReadRowsResponse {
-	response, family := new(bigtablepb.ReadRowsResponse), wrapperspb.String(workload.Family)
+	response, family := new(bigtablepb.ReadRowsResponse), wrapperspb.String(ycsb.Family)
 	for _, key := range keys {
 		response.Chunks = append(response.Chunks, &bigtablepb.ReadRowsResponse_CellChunk{
 			RowKey: []byte(key), FamilyName: family, Qualifier: cannedChunks[0].Qualifier, Value: cannedChunks[0].Value,

@@ -11,7 +11,7 @@ import (
 
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/tools/launch"
-	"github.com/spillway-db/spillway/internal/tools/workload"
+	"github.com/spillway-db/spillway/internal/tools/ycsb"
 )
 
 const (
@@ -24,7 +24,7 @@ const (
 func (b *bench) idle(ctx context.Context) error {
 	printHeading("Idle", "Share of a core")
 	for _, nodes := range []int{1, 3} {
-		err := b.turn(ctx, startSpillway(nodes), func(s *setup, runner *workload.Runner) error {
+		err := b.turn(ctx, startSpillway(nodes), func(s *setup, runner *ycsb.Runner) error {
 			if _, err := runAll(ctx, runner, "load"); err != nil {
 				return err
 			}
@@ -54,15 +54,15 @@ func (b *bench) idle(ctx context.Context) error {
 // scale repeats the load and the point reads with more rows, then kills the node and restarts it.
 func (b *bench) scale(ctx context.Context) error {
 	printHeading("Rows", "Bulk load", "Point read", "Peak memory", "Ready after a kill")
-	var base []workload.Result
+	var base []ycsb.Result
 	for _, text := range append([]string{"1"}, b.scales...) {
 		factor, err := strconv.ParseInt(text, 10, 64)
 		if err != nil {
 			return err
 		}
-		err = b.turn(ctx, startSpillway(1), func(s *setup, runner *workload.Runner) error {
+		err = b.turn(ctx, startSpillway(1), func(s *setup, runner *ycsb.Runner) error {
 			runner.Rows *= factor
-			var results []workload.Result
+			var results []ycsb.Result
 			node := s.federation.Nodes[0]
 			peak, err := peakMemory(ctx, node, func() (err error) {
 				results, err = runAll(ctx, runner, "load", "read")

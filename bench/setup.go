@@ -15,7 +15,7 @@ import (
 	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/tools/launch"
-	"github.com/spillway-db/spillway/internal/tools/workload"
+	"github.com/spillway-db/spillway/internal/tools/ycsb"
 )
 
 const (
@@ -38,10 +38,10 @@ type setup struct {
 }
 
 // starter brings a server up with an empty table.
-type starter func(context.Context, *setup) (workload.Store, error)
+type starter func(context.Context, *setup) (ycsb.Store, error)
 
 // turn starts a server, lets measure use it, and leaves nothing behind for the next.
-func (b *bench) turn(ctx context.Context, start starter, measure func(*setup, *workload.Runner) error) (err error) {
+func (b *bench) turn(ctx context.Context, start starter, measure func(*setup, *ycsb.Runner) error) (err error) {
 	s := &setup{bench: b}
 	if s.dir, err = os.MkdirTemp(b.dir, ""); err != nil {
 		return err
@@ -57,14 +57,14 @@ func (b *bench) turn(ctx context.Context, start starter, measure func(*setup, *w
 	if err != nil {
 		return err
 	}
-	return measure(s, &workload.Runner{Store: store, Rows: b.rows, Callers: callers, Duration: b.duration, Seed: 1})
+	return measure(s, &ycsb.Runner{Store: store, Rows: b.rows, Callers: callers, Duration: b.duration, Seed: 1})
 }
 
 // runAll runs workloads in order.
-func runAll(ctx context.Context, runner *workload.Runner, names ...string) ([]workload.Result, error) {
-	results := make([]workload.Result, len(names))
+func runAll(ctx context.Context, runner *ycsb.Runner, names ...string) ([]ycsb.Result, error) {
+	results := make([]ycsb.Result, len(names))
 	for i, name := range names {
-		w, err := workload.Named(name)
+		w, err := ycsb.Named(name)
 		if err == nil {
 			results[i], err = runner.Run(ctx, w)
 		}
@@ -76,7 +76,7 @@ func runAll(ctx context.Context, runner *workload.Runner, names ...string) ([]wo
 }
 
 func startSpillway(nodes int, flags ...string) starter {
-	return func(ctx context.Context, s *setup) (workload.Store, error) {
+	return func(ctx context.Context, s *setup) (ycsb.Store, error) {
 		s.federation = &launch.Federation{Binary: s.binary, Dir: s.dir, Flags: flags}
 		s.closers = append(s.closers, s.federation.Close)
 		for range nodes {
@@ -100,7 +100,7 @@ func startSpillway(nodes int, flags ...string) starter {
 
 // startPeer starts one of peers that speaks the Bigtable API.
 func startPeer(command string, hasTables bool) starter {
-	return func(ctx context.Context, s *setup) (workload.Store, error) {
+	return func(ctx context.Context, s *setup) (ycsb.Store, error) {
 		addresses, err := freeAddresses(ctx, 1)
 		if err != nil {
 			return nil, err
@@ -113,7 +113,7 @@ func startPeer(command string, hasTables bool) starter {
 }
 
 // table opens the table through Google's client, on one connection.
-func (s *setup) table(ctx context.Context, address string, create bool) (store workload.Store, err error) {
+func (s *setup) table(ctx context.Context, address string, create bool) (store ycsb.Store, err error) {
 	if s.admin, err = admin.Dial(ctx, address); err != nil {
 		return nil, err
 	}
@@ -123,9 +123,9 @@ func (s *setup) table(ctx context.Context, address string, create bool) (store w
 		return nil, err
 	}
 	if create {
-		err = tables.CreateTableFromConf(ctx, workload.Schema(tableID))
+		err = tables.CreateTableFromConf(ctx, ycsb.Schema(tableID))
 	}
-	return workload.Table{Table: client.Open(tableID)}, err
+	return ycsb.Table{Table: client.Open(tableID)}, err
 }
 
 // spawn runs this program again with args, and waits until it listens at address.

@@ -6,7 +6,7 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/spillway-db/spillway/internal/query/scan"
+	"github.com/spillway-db/spillway/internal/query/partitionscan"
 )
 
 // decoder turns batches into parts, filling in what each chunk inherits from the one before.
@@ -17,7 +17,7 @@ type decoder struct {
 	split bool
 }
 
-func (d *decoder) decode(batch *scan.Batch) ([]Part, error) {
+func (d *decoder) decode(batch *partitionscan.Batch) ([]Part, error) {
 	if batch.Reset {
 		d.split = false
 		return []Part{{Row: Row{Key: d.row}, Reset: true}}, nil

@@ -3,7 +3,7 @@ package client
 import (
 	"time"
 
-	"github.com/spillway-db/spillway/internal/query/scanroute"
+	"github.com/spillway-db/spillway/internal/query/tablescan"
 	"github.com/spillway-db/spillway/partition"
 )
 
@@ -26,12 +26,12 @@ type Dispatcher func(Attempt) (server int, busyTimeout time.Duration)
 // caches hold it. While they are busy it widens the choice to 21, 147 and then all, with a busy timeout
 // of 33 ms, and then doubles the timeout.
 func DefaultDispatcher(attempt Attempt) (server int, busyTimeout time.Duration) {
-	return scanroute.Dispatch(scanroute.Attempt{
+	return tablescan.Dispatch(tablescan.Attempt{
 		Table: attempt.Table, Rows: partition.Range{Start: attempt.Partition.Start, End: attempt.Partition.End},
 		Servers: attempt.Servers, Busy: attempt.Busy,
 	})
 }
 
-func (d Dispatcher) dispatch(attempt scanroute.Attempt) (int, time.Duration) {
+func (d Dispatcher) dispatch(attempt tablescan.Attempt) (int, time.Duration) {
 	return d(Attempt{Table: attempt.Table, Partition: Range{attempt.Rows.Start, attempt.Rows.End}, Servers: attempt.Servers, Busy: attempt.Busy})
 }

@@ -17,7 +17,7 @@ import (
 	"github.com/spillway-db/spillway/internal/node"
 	"github.com/spillway-db/spillway/internal/testing/nodetest"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
-	"github.com/spillway-db/spillway/internal/tools/shell"
+	"github.com/spillway-db/spillway/internal/tools/tablecmd"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -41,7 +41,7 @@ func TestMain(m *testing.M) {
 	conn, err := admin.Dial(ctx, address)
 	check(err)
 	for _, id := range []string{"people", "files"} {
-		_, err := shell.NewTables(conn.Conn).Create(ctx, shell.NewTableName(id), []string{"f"}, shell.Retention{}, nil)
+		_, err := tablecmd.NewTables(conn.Conn).Create(ctx, tablecmd.NewTableName(id), []string{"f"}, tablecmd.Retention{}, nil)
 		check(err)
 	}
 	m.Run()

@@ -10,8 +10,8 @@ import (
 
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/base/wire"
-	"github.com/spillway-db/spillway/internal/query/scan"
-	"github.com/spillway-db/spillway/internal/query/scanroute"
+	"github.com/spillway-db/spillway/internal/query/partitionscan"
+	"github.com/spillway-db/spillway/internal/query/tablescan"
 	"github.com/spillway-db/spillway/partition"
 )
 
@@ -22,10 +22,10 @@ const (
 	longestPause = 250 * time.Millisecond
 )
 
-// federation is the scanroute.Federation that a table's locator sees.
+// federation is the tablescan.Federation that a table's locator sees.
 type federation struct{ table *Table }
 
-func (f federation) Route(ctx context.Context, rows partition.Range, reversed bool, try func(partition.Range, scanroute.Scanner) error) error {
+func (f federation) Route(ctx context.Context, rows partition.Range, reversed bool, try func(partition.Range, tablescan.Scanner) error) error {
 	var failingSince time.Time
 	for pause := firstPause; ; pause = min(2*pause, longestPause) {
 		found, err := f.table.locate(ctx, rows, reversed)
@@ -48,17 +48,17 @@ func (f federation) Route(ctx context.Context, rows partition.Range, reversed bo
 	}
 }
 
-func (f federation) ScanServers(group string) []scanroute.Server {
-	var servers []scanroute.Server
+func (f federation) ScanServers(group string) []tablescan.Server {
+	var servers []tablescan.Server
 	for _, node := range f.table.latestAnswer().GetScanServers() {
 		if node.GetScanGroup() == group {
-			servers = append(servers, scanroute.Server{Name: node.GetName(), Scanner: server{f.table, node}})
+			servers = append(servers, tablescan.Server{Name: node.GetName(), Scanner: server{f.table, node}})
 		}
 	}
 	return servers
 }
 
-// server is the scanroute.Scanner of a node. If the node is out of reach, another relays the scan.
+// server is the tablescan.Scanner of a node. If the node is out of reach, another relays the scan.
 type server struct {
 	table *Table
 	node  *wire.Endpoint
@@ -66,8 +66,8 @@ type server struct {
 
 var errSilent = status.Error(codes.Unavailable, "the server stayed silent beyond the idle timeout")
 
-func (s server) Scan(ctx context.Context, leg *scanroute.Leg, sink scan.Sink) error {
-	client, remote := s.table.client, scanroute.Remote{Federation: s.table.federation}
+func (s server) Scan(ctx context.Context, leg *tablescan.Leg, sink partitionscan.Sink) error {
+	client, remote := s.table.client, tablescan.Remote{Federation: s.table.federation}
 	conn := client.direct(ctx, remote.Federation, s.node)
 	if remote.Relay = conn == nil; remote.Relay {
 		var err error
@@ -85,7 +85,7 @@ func (s server) Scan(ctx context.Context, leg *scanroute.Leg, sink scan.Sink) er
 	defer cancel(nil)
 	idle := time.AfterFunc(client.options.IdleTimeout+leg.BusyTimeout, func() { cancel(errSilent) })
 	defer idle.Stop()
-	err := remote.Scan(ctx, leg, scan.SinkFunc(func(batch *scan.Batch) error {
+	err := remote.Scan(ctx, leg, partitionscan.SinkFunc(func(batch *partitionscan.Batch) error {
 		// Time that the program takes over its rows is not the server's silence.
 		idle.Stop()
 		defer idle.Reset(client.options.IdleTimeout)

@@ -10,8 +10,8 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/spillway-db/spillway/internal/query/scan"
-	"github.com/spillway-db/spillway/internal/query/scanroute"
+	"github.com/spillway-db/spillway/internal/query/partitionscan"
+	"github.com/spillway-db/spillway/internal/query/tablescan"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -142,24 +142,24 @@ func (s *Scanner) run(ctx context.Context, take func(Part) (given, more bool), f
 		return
 	}
 	var parts decoder
-	routed := scanroute.Scan{
+	routed := tablescan.Scan{
 		Federation: federation{s.table}, Table: s.table.name, Request: request, Dispatch: s.table.client.options.Dispatcher.dispatch,
-		Consistency: scan.Consistency{Eventual: s.query.Consistency == Eventual, Group: s.query.Group},
-		Sink:        scan.SinkFunc(func(batch *scan.Batch) error { return s.receive(&parts, batch, take) }),
+		Consistency: partitionscan.Consistency{Eventual: s.query.Consistency == Eventual, Group: s.query.Group},
+		Sink:        partitionscan.SinkFunc(func(batch *partitionscan.Batch) error { return s.receive(&parts, batch, take) }),
 	}
 	if err := routed.Run(ctx); err != nil && !errors.Is(err, errStopped) {
 		fail(err)
 	}
 }
 
-func (s *Scanner) receive(decoder *decoder, batch *scan.Batch, take func(Part) (given, more bool)) error {
+func (s *Scanner) receive(decoder *decoder, batch *partitionscan.Batch, take func(Part) (given, more bool)) error {
 	parts, err := decoder.decode(batch)
 	if err != nil {
 		return err
 	}
 	s.progress.RowsSeen += batch.Stats.RowsSeen
 	s.progress.CellsSeen += batch.Stats.CellsSeen
-	s.progress.FreshAsOf = scan.Stalest(s.progress.FreshAsOf, batch.Fresh)
+	s.progress.FreshAsOf = partitionscan.Stalest(s.progress.FreshAsOf, batch.Fresh)
 	silent := true
 	for _, part := range parts {
 		if part.Last {
@@ -179,10 +179,10 @@ func (s *Scanner) receive(decoder *decoder, batch *scan.Batch, take func(Part) (
 	return nil
 }
 
-func (s *Scanner) request() (scan.Request, error) {
+func (s *Scanner) request() (partitionscan.Request, error) {
 	query, known := s.query, s.table.latestAnswer()
 	if query.Limit < 0 || query.ChunkBytes < 0 || (query.Consistency != Immediate && query.Consistency != Eventual) {
-		return scan.Request{}, status.Error(codes.InvalidArgument, "a query has a negative Limit or ChunkBytes, or an unknown Consistency")
+		return partitionscan.Request{}, status.Error(codes.InvalidArgument, "a query has a negative Limit or ChunkBytes, or an unknown Consistency")
 	}
 	set := &bigtablepb.RowSet{}
 	for _, key := range query.Keys {
@@ -194,13 +194,13 @@ func (s *Scanner) request() (scan.Request, error) {
 			EndKey:   &bigtablepb.RowRange_EndKeyOpen{EndKeyOpen: []byte(rows.End)},
 		})
 	}
-	rows, err := scan.ParseRows(s.table.id, set)
+	rows, err := partitionscan.ParseRows(s.table.id, set)
 	revision := known.GetSchema()
 	if query.Consistency == Eventual {
 		revision = known.GetRevision()
 	}
-	return scan.Request{
-		ID: scan.NewID(), Table: s.table.id, Revision: metadata.Revision(revision), Rows: rows, Reversed: query.Reversed,
+	return partitionscan.Request{
+		ID: partitionscan.NewID(), Table: s.table.id, Revision: metadata.Revision(revision), Rows: rows, Reversed: query.Reversed,
 		Limit: query.Limit, Spec: query.Filter, Heartbeat: s.table.client.options.IdleTimeout / 2, ChunkBytes: query.ChunkBytes,
 	}, err
 }

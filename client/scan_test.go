@@ -15,7 +15,7 @@ import (
 	"github.com/spillway-db/spillway/client"
 	"github.com/spillway-db/spillway/internal/node"
 	"github.com/spillway-db/spillway/internal/testing/nodetest"
-	st "github.com/spillway-db/spillway/internal/testing/scantest"
+	st "github.com/spillway-db/spillway/internal/testing/readtest"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/metadata"
 )

@@ -12,7 +12,7 @@ import (
 
 	"github.com/spillway-db/spillway/internal/base/cell"
 	"github.com/spillway-db/spillway/internal/base/wire"
-	"github.com/spillway-db/spillway/internal/query/scanroute"
+	"github.com/spillway-db/spillway/internal/query/tablescan"
 	"github.com/spillway-db/spillway/partition"
 )
 
@@ -68,7 +68,7 @@ func (t *Table) ask(ctx context.Context, rows partition.Range, reversed bool) (*
 	}
 	ctx, cancel := context.WithTimeout(ctx, locateTimeout)
 	defer cancel()
-	answer, err := wire.NewScansClient(conn).Locate(ctx, &wire.LocateRequest{Table: t.name, Rows: scanroute.EncodeSpan(rows), Reversed: reversed})
+	answer, err := wire.NewScansClient(conn).Locate(ctx, &wire.LocateRequest{Table: t.name, Rows: tablescan.EncodeSpan(rows), Reversed: reversed})
 	for _, located := range answer.GetPartitions() {
 		if owner := located.GetOwner(); owner != nil {
 			// A link connects on first use. One that cannot be made only leaves a node fewer to fall back on.
@@ -116,7 +116,7 @@ func (t *Table) learn(answer *wire.LocateResponse) (first place) {
 	now := time.Now()
 	t.latest, t.places = answer, slices.DeleteFunc(t.places, func(p place) bool { return now.After(p.expires) })
 	for i, located := range answer.GetPartitions() {
-		learnt := place{rows: scanroute.DecodeSpan(t.id, located.GetRows()), owner: located.GetOwner(), expires: now.Add(placeLifetime)}
+		learnt := place{rows: tablescan.DecodeSpan(t.id, located.GetRows()), owner: located.GetOwner(), expires: now.Add(placeLifetime)}
 		from, end := t.overlapping(learnt.rows)
 		if t.places = slices.Replace(t.places, from, end, learnt); i == 0 {
 			first = learnt

@@ -13,8 +13,8 @@ import (
 	"testing"
 
 	"github.com/spillway-db/spillway/internal/base/cell"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/segment"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -59,7 +59,7 @@ type logged struct {
 }
 
 func newWorld(t *testing.T, random *rand.Rand) *world {
-	store, err := segstore.Open(t.Context(), t.TempDir(), segstore.Options{})
+	store, err := objectstore.Open(t.Context(), t.TempDir(), objectstore.Options{})
 	testutil.Must(t, err)
 	w := &world{t: t, readAs: table, random: random, library: segment.NewLibrary(store, segment.Options{BlockCacheBytes: 8 << 20})}
 	t.Cleanup(func() { testutil.Must(t, errors.Join(w.library.Close(), store.Close())) })

@@ -17,9 +17,9 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/spillway-db/spillway/client"
-	"github.com/spillway-db/spillway/internal/query/scan"
+	"github.com/spillway-db/spillway/internal/query/partitionscan"
 	"github.com/spillway-db/spillway/internal/testing/nodetest"
-	"github.com/spillway-db/spillway/internal/testing/scantest"
+	"github.com/spillway-db/spillway/internal/testing/readtest"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/internal/tools/launch"
 )
@@ -62,9 +62,9 @@ func (r bigRow) write(t *testing.T, f *federation) {
 func (r bigRow) read(t *testing.T, node *launch.Node, copies int) {
 	request := &bigtablepb.ReadRowsRequest{TableName: nodetest.TableName("big")}
 	if copies > 1 {
-		request.Filter = scantest.Interleave(slices.Repeat([]*bigtablepb.RowFilter{scantest.Pass()}, copies)...)
+		request.Filter = readtest.Interleave(slices.Repeat([]*bigtablepb.RowFilter{readtest.Pass()}, copies)...)
 	}
-	ctx := metadata.AppendToOutgoingContext(patience(t), scan.PartialRowsHeader, "true")
+	ctx := metadata.AppendToOutgoingContext(patience(t), partitionscan.PartialRowsHeader, "true")
 	stream, err := bigtablepb.NewBigtableClient(nodetest.Dial(t, node.Listen)).ReadRows(ctx, request)
 	testutil.Must(t, err)
 	var (
@@ -77,7 +77,7 @@ func (r bigRow) read(t *testing.T, node *launch.Node, copies int) {
 		if errors.Is(err, io.EOF) {
 			break
 		}
-		if size := proto.Size(response); err != nil || size > scan.MaxChunkBytes {
+		if size := proto.Size(response); err != nil || size > partitionscan.MaxChunkBytes {
 			t.Fatalf("got a response of %d bytes, and %v", size, err)
 		}
 		for _, chunk := range response.GetChunks() {

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/spillway-db/spillway/internal/tools/progress"
-	"github.com/spillway-db/spillway/internal/tools/workload"
+	"github.com/spillway-db/spillway/internal/tools/ycsb"
 )
 
 // benchNamespace is the project and the instance of the table that bench makes.
@@ -20,11 +20,11 @@ const benchNamespace = "bench"
 
 func benchCommand() *cobra.Command {
 	var (
-		runner  workload.Runner
-		chosen  []workload.Workload
+		runner  ycsb.Runner
+		chosen  []ycsb.Workload
 		listing strings.Builder
 	)
-	for _, w := range workload.All {
+	for _, w := range ycsb.All {
 		fmt.Fprintf(&listing, "\n  %-6s %s", w.Name, w.Summary)
 	}
 	cmd := withRemote(&cobra.Command{
@@ -57,13 +57,13 @@ and delete it. The load always comes first. With no WORKLOAD, all are run:
 	return cmd
 }
 
-func benchWorkloads(names []string) ([]workload.Workload, error) {
+func benchWorkloads(names []string) ([]ycsb.Workload, error) {
 	if len(names) == 0 {
-		return workload.All, nil
+		return ycsb.All, nil
 	}
-	chosen := []workload.Workload{workload.All[0]}
+	chosen := []ycsb.Workload{ycsb.All[0]}
 	for _, name := range names {
-		w, err := workload.Named(name)
+		w, err := ycsb.Named(name)
 		if err != nil {
 			return nil, err
 		}
@@ -74,13 +74,13 @@ func benchWorkloads(names []string) ([]workload.Workload, error) {
 	return chosen, nil
 }
 
-func runBench(cmd *cobra.Command, r *remote, runner *workload.Runner, chosen []workload.Workload) (results []workload.Result, err error) {
+func runBench(cmd *cobra.Command, r *remote, runner *ycsb.Runner, chosen []ycsb.Workload) (results []ycsb.Result, err error) {
 	ctx, id := cmd.Context(), fmt.Sprintf("bench-%08x", rand.Uint32())
 	client, tables, err := r.Bigtable(ctx, benchNamespace, benchNamespace)
 	if err != nil {
 		return nil, err
 	}
-	if err := tables.CreateTableFromConf(ctx, workload.Schema(id)); err != nil {
+	if err := tables.CreateTableFromConf(ctx, ycsb.Schema(id)); err != nil {
 		return nil, err
 	}
 	defer func() {
@@ -90,7 +90,7 @@ func runBench(cmd *cobra.Command, r *remote, runner *workload.Runner, chosen []w
 			err = errors.Join(err, fmt.Errorf("table %s is left behind: %w", id, failed))
 		}
 	}()
-	runner.Store = workload.Table{Table: client.Open(id)}
+	runner.Store = ycsb.Table{Table: client.Open(id)}
 	for i, w := range chosen {
 		var bar *progress.Bar
 		if i == 0 {
@@ -109,7 +109,7 @@ func runBench(cmd *cobra.Command, r *remote, runner *workload.Runner, chosen []w
 	return results, nil
 }
 
-func printBench(out *printer, results []workload.Result) {
+func printBench(out *printer, results []ycsb.Result) {
 	rows := [][]string{{"WORKLOAD", "PER SECOND", "P50", "P95", "P99", "P99.9", "MAX"}}
 	for _, result := range results {
 		row := []string{result.Workload, humanize.Comma(int64(result.PerSecond))}

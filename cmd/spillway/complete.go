@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/spillway-db/spillway/internal/api/admin"
-	"github.com/spillway-db/spillway/internal/tools/shell"
+	"github.com/spillway-db/spillway/internal/tools/tablecmd"
 )
 
 // completionLimit keeps a node that does not answer from hanging the shell.
@@ -48,7 +48,7 @@ func completeArguments(dial func(context.Context) (*admin.Client, error)) cobra.
 
 // tableNames returns bare ids, and whole names where an id is ambiguous.
 func tableNames(ctx context.Context, client *admin.Client) ([]string, error) {
-	tables, err := shell.NewTables(client.Conn).List(ctx)
+	tables, err := tablecmd.NewTables(client.Conn).List(ctx)
 	sharing := make(map[string]int)
 	for _, table := range tables {
 		sharing[path.Base(table.Name)]++

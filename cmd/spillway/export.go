@@ -10,13 +10,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/spillway-db/spillway/internal/base/keytext"
+	"github.com/spillway-db/spillway/internal/tools/importexport"
 	"github.com/spillway-db/spillway/internal/tools/progress"
 	"github.com/spillway-db/spillway/internal/tools/rowfile"
-	"github.com/spillway-db/spillway/internal/tools/transfer"
 )
 
 func exportCommand() *cobra.Command {
-	var options transfer.ExportOptions
+	var options importexport.ExportOptions
 	cmd := &cobra.Command{
 		Use:   "export TABLE [FILE]",
 		Short: "Write a table's cells as CSV or JSON Lines",
@@ -47,28 +47,28 @@ once it is complete. In keys, write a backslash as \\ and any byte as \xNN.`,
 			return exportToStdout(r, table, options)
 		}
 		options.Format = cmp.Or(options.Format, rowfile.FormatOf(args[1]), rowfile.CSV)
-		var total transfer.Exported
-		err = transfer.WriteFile(args[1], func(out io.Writer) (err error) {
+		var total importexport.Exported
+		err = importexport.WriteFile(args[1], func(out io.Writer) (err error) {
 			total, err = exportWithBar(r, table, out, options)
 			return err
 		})
 		if err != nil {
 			return err
 		}
-		return show(r, total, func(out *printer, total transfer.Exported) {
+		return show(r, total, func(out *printer, total importexport.Exported) {
 			out.printf("Wrote %s cells of %s rows to %s.\n", humanize.Comma(total.Cells), humanize.Comma(total.Rows), args[1])
 		})
 	})
 }
 
-func exportToStdout(r *remote, table string, options transfer.ExportOptions) (err error) {
+func exportToStdout(r *remote, table string, options importexport.ExportOptions) (err error) {
 	if r.json {
 		return errors.New("--json prints a summary, so it needs a FILE; for cells as JSON, use --format jsonl")
 	}
-	var total transfer.Exported
+	var total importexport.Exported
 	if out := r.cmd.OutOrStdout(); progress.Width(out) > 0 {
 		// A bar would be drawn among the lines.
-		total, err = transfer.Export(r.cmd.Context(), r.Conn, table, out, options)
+		total, err = importexport.Export(r.cmd.Context(), r.Conn, table, out, options)
 	} else {
 		total, err = exportWithBar(r, table, out, options)
 	}
@@ -78,9 +78,9 @@ func exportToStdout(r *remote, table string, options transfer.ExportOptions) (er
 	return err
 }
 
-func exportWithBar(r *remote, table string, out io.Writer, options transfer.ExportOptions) (transfer.Exported, error) {
+func exportWithBar(r *remote, table string, out io.Writer, options importexport.ExportOptions) (importexport.Exported, error) {
 	bar := progress.Start(r.cmd.ErrOrStderr(), "Exporting", 0, "rows")
 	defer bar.Close()
-	options.Progress = func(total transfer.Exported) { bar.Set(total.Rows, 0) }
-	return transfer.Export(r.cmd.Context(), r.Conn, table, out, options)
+	options.Progress = func(total importexport.Exported) { bar.Set(total.Rows, 0) }
+	return importexport.Export(r.cmd.Context(), r.Conn, table, out, options)
 }

@@ -12,10 +12,10 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/spillway-db/spillway/internal/tools/importexport"
 	"github.com/spillway-db/spillway/internal/tools/progress"
 	"github.com/spillway-db/spillway/internal/tools/rowfile"
-	"github.com/spillway-db/spillway/internal/tools/shell"
-	"github.com/spillway-db/spillway/internal/tools/transfer"
+	"github.com/spillway-db/spillway/internal/tools/tablecmd"
 )
 
 // standardStream is the FILE that stands for standard input or output.
@@ -23,7 +23,7 @@ const standardStream = "-"
 
 func importCommand() *cobra.Command {
 	var (
-		options   transfer.ImportOptions
+		options   importexport.ImportOptions
 		timestamp string
 	)
 	cmd := &cobra.Command{
@@ -63,7 +63,7 @@ written, and it is always safe to run an import again.`,
 		}
 		table, err := r.FindTable(cmd.Context(), args[0])
 		if status.Code(err) == codes.NotFound {
-			table, err = shell.NewTableName(args[0]), nil
+			table, err = tablecmd.NewTableName(args[0]), nil
 		}
 		if err != nil {
 			return err
@@ -80,7 +80,7 @@ written, and it is always safe to run an import again.`,
 	})
 }
 
-func runImport(r *remote, table string, in io.Reader, options transfer.ImportOptions) error {
+func runImport(r *remote, table string, in io.Reader, options importexport.ImportOptions) error {
 	size, regular := regularSize(in)
 	if !regular {
 		// Some terminals and devices let themselves be rewound, and yet do not repeat their contents.
@@ -97,15 +97,15 @@ func runImport(r *remote, table string, in io.Reader, options transfer.ImportOpt
 		}
 		bar.Set(bytes, size)
 	}
-	total, err := transfer.Import(r.cmd.Context(), r.Conn, table, in, options)
+	total, err := importexport.Import(r.cmd.Context(), r.Conn, table, in, options)
 	bar.Close()
-	if failure, ok := errors.AsType[*transfer.ImportError](err); ok && r.cmd.Context().Err() != nil {
+	if failure, ok := errors.AsType[*importexport.ImportError](err); ok && r.cmd.Context().Err() != nil {
 		newPrinter(stderr).printf("%s\n", failure.Outcome)
 	}
 	if err != nil {
 		return err
 	}
-	return show(r, total, func(out *printer, total transfer.Imported) {
+	return show(r, total, func(out *printer, total importexport.Imported) {
 		verb := map[bool]string{true: "Would write", false: "Wrote"}[options.DryRun]
 		out.printf("%s %s cells from %s records to %s.\n", verb, humanize.Comma(total.Cells), humanize.Comma(total.Records), table)
 		if total.Unchanged > 0 {

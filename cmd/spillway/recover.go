@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/spillway-db/spillway/internal/node"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/recovery"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
 	"github.com/spillway-db/spillway/internal/tools/progress"
 )
 
@@ -59,7 +59,7 @@ func (r *recoverer) run(cmd *cobra.Command) error {
 	if !r.yes && !r.dryRun {
 		return errors.New("recovery shuts the old federation out of its store for good; stop its nodes and give --yes, or give --dry-run to see what would be recovered")
 	}
-	store, err := segstore.Open(cmd.Context(), r.segments, segstore.Options{})
+	store, err := objectstore.Open(cmd.Context(), r.segments, objectstore.Options{})
 	if err != nil {
 		return err
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/spillway-db/spillway/client"
 	"github.com/spillway-db/spillway/internal/base/keytext"
 	"github.com/spillway-db/spillway/internal/tools/rowfile"
-	"github.com/spillway-db/spillway/internal/tools/shell"
+	"github.com/spillway-db/spillway/internal/tools/tablecmd"
 )
 
 const (
@@ -58,7 +58,7 @@ func putCommand() *cobra.Command {
 	}
 	timestamp := cmd.Flags().String("timestamp", "", "the cells' `TIME`, in RFC 3339 or microseconds since 1970 (default the server's)")
 	return withTable(cmd, func(r *remote, table *client.Table, args []string) error {
-		mutation, err := shell.Put(args[0], args[1:], *timestamp)
+		mutation, err := tablecmd.Put(args[0], args[1:], *timestamp)
 		if err != nil {
 			return err
 		}
@@ -75,7 +75,7 @@ func deleteCommand() *cobra.Command {
   spillway delete users ada`,
 		Args: leastArgs("TABLE", "ROW"),
 	}, func(r *remote, table *client.Table, args []string) error {
-		mutation, err := shell.Delete(args[0], args[1:])
+		mutation, err := tablecmd.Delete(args[0], args[1:])
 		if err != nil {
 			return err
 		}
@@ -91,7 +91,7 @@ func applyMutation(r *remote, table *client.Table, mutation *client.Mutation) er
 }
 
 func getCommand() *cobra.Command {
-	var read shell.Read
+	var read tablecmd.Read
 	cmd := &cobra.Command{
 		Use:     "get TABLE ROW [FAMILY[:QUALIFIER]...]",
 		Short:   "Print a row",
@@ -115,7 +115,7 @@ func getCommand() *cobra.Command {
 }
 
 func scanCommand() *cobra.Command {
-	var read shell.Read
+	var read tablecmd.Read
 	cmd := &cobra.Command{
 		Use:   "scan TABLE",
 		Short: "Print rows in key order",
@@ -132,7 +132,7 @@ func scanCommand() *cobra.Command {
 }
 
 func grepCommand() *cobra.Command {
-	read := shell.Read{Search: &shell.Search{}}
+	read := tablecmd.Read{Search: &tablecmd.Search{}}
 	cmd := &cobra.Command{
 		Use:   "grep TABLE TEXT",
 		Short: "Print the cells that contain some text",
@@ -151,14 +151,14 @@ func grepCommand() *cobra.Command {
 	})
 }
 
-func addReadFlags(cmd *cobra.Command, read *shell.Read) {
+func addReadFlags(cmd *cobra.Command, read *tablecmd.Read) {
 	flags := cmd.Flags()
 	flags.Int32Var(&read.Versions, "versions", 0, "read the newest `N` versions of each column (default all)")
 	flags.StringVar(&read.Consistency, "consistency", "immediate", "the `LEVEL`: immediate reads from the owners, and eventual from scan servers")
 	flags.StringVar(&read.Group, "group", "", "use the scan servers that have this --scan-group `NAME`")
 }
 
-func addScanFlags(cmd *cobra.Command, read *shell.Read) {
+func addScanFlags(cmd *cobra.Command, read *tablecmd.Read) {
 	flags := cmd.Flags()
 	flags.StringVar(&read.Start, "start", "", "the lowest row `KEY` to read")
 	flags.StringVar(&read.End, "end", "", "read only rows below this `KEY`")
@@ -172,12 +172,12 @@ func addScanFlags(cmd *cobra.Command, read *shell.Read) {
 }
 
 // printCells prints what read finds, and tells on standard error how fresh an eventual read was.
-func printCells(r *remote, table *client.Table, read shell.Read) (cells int64, err error) {
+func printCells(r *remote, table *client.Table, read tablecmd.Read) (cells int64, err error) {
 	ctx, format := r.cmd.Context(), rowfile.Encoder{Append: appendCellLine}
 	if r.json {
 		format, err = rowfile.NewEncoder(rowfile.JSONL)
 	}
-	if err := cmp.Or(err, shell.NewTables(r.Conn).CheckColumns(ctx, table.Name(), read.Columns)); err != nil {
+	if err := cmp.Or(err, tablecmd.NewTables(r.Conn).CheckColumns(ctx, table.Name(), read.Columns)); err != nil {
 		return 0, err
 	}
 	out := bufio.NewWriter(r.cmd.OutOrStdout())

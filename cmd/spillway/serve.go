@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/spillway-db/spillway/internal/access/gate"
+	"github.com/spillway-db/spillway/internal/access/memorybudget"
 	"github.com/spillway-db/spillway/internal/node"
 	"github.com/spillway-db/spillway/metadata"
 )
@@ -107,7 +107,7 @@ func (r *rolesValue) String() string {
 
 // serve runs a node until ctx ends or the node fails.
 func serve(ctx context.Context, config node.Config) error {
-	go gate.TuneCollector(ctx)
+	go memorybudget.TuneCollector(ctx)
 	running, err := node.Start(ctx, config)
 	if err != nil && ctx.Err() != nil {
 		config.Logger.Info("stopped while starting", "cause", err)

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/spillway-db/spillway/internal/tools/shell"
+	"github.com/spillway-db/spillway/internal/tools/tablecmd"
 )
 
 func tableCommand() *cobra.Command {
@@ -24,23 +24,23 @@ func tableCommand() *cobra.Command {
 	cmd.AddCommand(
 		createTableCommand(), listTablesCommand(), deleteTableCommand(), dropFamilyCommand(),
 		withSchema(&cobra.Command{Use: "describe TABLE", Short: "Show a table's column families", Example: "  spillway table describe users", Args: exactArgs("TABLE")},
-			func(ctx context.Context, tables shell.Tables, name string, _ []string) (shell.Table, error) {
+			func(ctx context.Context, tables tablecmd.Tables, name string, _ []string) (tablecmd.Table, error) {
 				return tables.Describe(ctx, name)
 			}),
-		familyCommand("add-family", "Add a column family", shell.Tables.AddFamily),
-		familyCommand("set-gc", "Replace a column family's GC rule; with no flag, keep every cell", shell.Tables.SetRetention),
+		familyCommand("add-family", "Add a column family", tablecmd.Tables.AddFamily),
+		familyCommand("set-gc", "Replace a column family's GC rule; with no flag, keep every cell", tablecmd.Tables.SetRetention),
 	)
 	return cmd
 }
 
 // withSchema is withRemote for a command that takes a table first, and prints its schema.
-func withSchema(cmd *cobra.Command, run func(ctx context.Context, tables shell.Tables, name string, args []string) (shell.Table, error)) *cobra.Command {
+func withSchema(cmd *cobra.Command, run func(ctx context.Context, tables tablecmd.Tables, name string, args []string) (tablecmd.Table, error)) *cobra.Command {
 	return withRemote(cmd, func(cmd *cobra.Command, r *remote, args []string) error {
 		name, err := r.FindTable(cmd.Context(), args[0])
 		if err != nil {
 			return err
 		}
-		table, err := run(cmd.Context(), shell.NewTables(r.Conn), name, args[1:])
+		table, err := run(cmd.Context(), tablecmd.NewTables(r.Conn), name, args[1:])
 		if err != nil {
 			return err
 		}
@@ -48,8 +48,8 @@ func withSchema(cmd *cobra.Command, run func(ctx context.Context, tables shell.T
 	})
 }
 
-func addRetentionFlags(cmd *cobra.Command) *shell.Retention {
-	var keep shell.Retention
+func addRetentionFlags(cmd *cobra.Command) *tablecmd.Retention {
+	var keep tablecmd.Retention
 	cmd.Flags().Int32Var(&keep.Versions, "max-versions", 0, "let merges discard all but the newest `N` versions of a column")
 	cmd.Flags().Var((*ageValue)(&keep.Age), "max-age", "let merges discard the cells that are older than this, such as 36h or 30d")
 	return &keep
@@ -61,7 +61,7 @@ func createTableCommand() *cobra.Command {
 		Short: "Create a table",
 		Long: `Create a table with some column families.
 
-TABLE is projects/P/instances/I/tables/T, or a bare id, which goes in ` + shell.DefaultNamespace + `.`,
+TABLE is projects/P/instances/I/tables/T, or a bare id, which goes in ` + tablecmd.DefaultNamespace + `.`,
 		Example: `  spillway table create users info --max-versions 1
   spillway table create projects/shop/instances/main/tables/orders items totals --splits g,n,t`,
 		Args: leastArgs("TABLE", "FAMILY"),
@@ -69,7 +69,7 @@ TABLE is projects/P/instances/I/tables/T, or a bare id, which goes in ` + shell.
 	keep := addRetentionFlags(cmd)
 	splits := cmd.Flags().StringSlice("splits", nil, "start partitions at these rows, as `KEY,...`")
 	return withRemote(cmd, func(cmd *cobra.Command, r *remote, args []string) error {
-		table, err := shell.NewTables(r.Conn).Create(cmd.Context(), shell.NewTableName(args[0]), args[1:], *keep, *splits)
+		table, err := tablecmd.NewTables(r.Conn).Create(cmd.Context(), tablecmd.NewTableName(args[0]), args[1:], *keep, *splits)
 		if err != nil {
 			return err
 		}
@@ -80,7 +80,7 @@ TABLE is projects/P/instances/I/tables/T, or a bare id, which goes in ` + shell.
 func listTablesCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "list", Short: "List the tables of every project and instance", Example: "  spillway table list", Args: exactArgs()}
 	return withRemote(cmd, func(cmd *cobra.Command, r *remote, _ []string) error {
-		tables, err := shell.NewTables(r.Conn).List(cmd.Context())
+		tables, err := tablecmd.NewTables(r.Conn).List(cmd.Context())
 		if err != nil {
 			return err
 		}
@@ -107,17 +107,17 @@ func deleteTableCommand() *cobra.Command {
 		if err := cmp.Or(err, confirm(name+" and all its rows")); err != nil {
 			return err
 		}
-		if err := shell.NewTables(r.Conn).Delete(cmd.Context(), name); err != nil {
+		if err := tablecmd.NewTables(r.Conn).Delete(cmd.Context(), name); err != nil {
 			return err
 		}
 		return show(r, map[string]string{"deleted": name}, func(out *printer, _ map[string]string) { out.printf("Deleted %s.\n", name) })
 	})
 }
 
-func familyCommand(verb, short string, change func(shell.Tables, context.Context, string, string, shell.Retention) (shell.Table, error)) *cobra.Command {
+func familyCommand(verb, short string, change func(tablecmd.Tables, context.Context, string, string, tablecmd.Retention) (tablecmd.Table, error)) *cobra.Command {
 	cmd := &cobra.Command{Use: verb + " TABLE FAMILY", Short: short, Example: "  spillway table " + verb + " users visits --max-versions 3", Args: exactArgs("TABLE", "FAMILY")}
 	keep := addRetentionFlags(cmd)
-	return withSchema(cmd, func(ctx context.Context, tables shell.Tables, name string, args []string) (shell.Table, error) {
+	return withSchema(cmd, func(ctx context.Context, tables tablecmd.Tables, name string, args []string) (tablecmd.Table, error) {
 		return change(tables, ctx, name, args[0], *keep)
 	})
 }
@@ -128,15 +128,15 @@ func dropFamilyCommand() *cobra.Command {
 		Example: "  spillway table drop-family users visits --yes", Args: exactArgs("TABLE", "FAMILY"),
 	}
 	confirm := confirmed(cmd)
-	return withSchema(cmd, func(ctx context.Context, tables shell.Tables, name string, args []string) (shell.Table, error) {
+	return withSchema(cmd, func(ctx context.Context, tables tablecmd.Tables, name string, args []string) (tablecmd.Table, error) {
 		if err := confirm(fmt.Sprintf("column family %q of %s and all its cells", args[0], name)); err != nil {
-			return shell.Table{}, err
+			return tablecmd.Table{}, err
 		}
 		return tables.DropFamily(ctx, name, args[0])
 	})
 }
 
-func printSchema(out *printer, table shell.Table) {
+func printSchema(out *printer, table tablecmd.Table) {
 	out.printf("%s\n", table.Name)
 	if table.Protected {
 		out.printf("It is protected against deletion.\n")
@@ -148,7 +148,7 @@ func printSchema(out *printer, table shell.Table) {
 	out.table(rows)
 }
 
-func printTables(out *printer, tables []shell.Table) {
+func printTables(out *printer, tables []tablecmd.Table) {
 	if len(tables) == 0 {
 		out.printf("There are no tables. 'spillway table create' makes one.\n")
 		return

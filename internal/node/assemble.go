@@ -16,7 +16,7 @@ import (
 	"github.com/spillway-db/spillway/internal/cluster/raftgroup"
 	"github.com/spillway-db/spillway/internal/cluster/replication"
 	"github.com/spillway-db/spillway/internal/query/mutation"
-	"github.com/spillway-db/spillway/internal/service/balancing"
+	"github.com/spillway-db/spillway/internal/service/balancerservice"
 	"github.com/spillway-db/spillway/internal/service/dataservice"
 	"github.com/spillway-db/spillway/internal/service/router"
 	"github.com/spillway-db/spillway/internal/storage/collector"
@@ -41,9 +41,9 @@ func (n *Node) assemble() (err error) {
 	n.segments = n.openLibrary(n.disks.store.Guard(n.store))
 	n.indexServer = metaindex.NewServer(n.index)
 	n.pins = collector.NewPins(n.index.State)
-	balancingConfig := balancing.Config{Node: self, Network: n.network, Index: n.index, Liveness: n.gossip, Logger: n.logger}
-	n.balancer = &balancing.Client{Config: balancingConfig}
-	balancerServer := balancing.NewServer(balancingConfig)
+	balancingConfig := balancerservice.Config{Node: self, Network: n.network, Index: n.index, Liveness: n.gossip, Logger: n.logger}
+	n.balancer = &balancerservice.Client{Config: balancingConfig}
+	balancerServer := balancerservice.NewServer(balancingConfig)
 	n.router = router.New(router.Config{Node: self, Network: n.network, Index: n.index, Alive: n.gossip.Alive})
 	n.host = dataservice.NewHost(dataservice.Config{
 		Node: self, Network: n.network, Index: n.index, Segments: n.segments, Pins: n.pins, Overflow: n.config.Overflow,

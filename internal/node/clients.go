@@ -5,28 +5,28 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/spillway-db/spillway/internal/access/gate"
+	"github.com/spillway-db/spillway/internal/access/memorybudget"
 	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/api/bigtableapi"
 	"github.com/spillway-db/spillway/internal/api/metrics"
 	"github.com/spillway-db/spillway/internal/base/wire"
-	"github.com/spillway-db/spillway/internal/query/scan"
-	"github.com/spillway-db/spillway/internal/service/balancing"
+	"github.com/spillway-db/spillway/internal/query/partitionscan"
+	"github.com/spillway-db/spillway/internal/service/balancerservice"
 	"github.com/spillway-db/spillway/internal/service/router"
 )
 
 // placingRouter is the router, with the balancer's choice of owners for new tables.
 type placingRouter struct {
 	*router.Router
-	*balancing.Client
+	*balancerservice.Client
 }
 
 // clientServer returns the server for the client port, and adds to peers what its services need of
 // other nodes.
-func (n *Node) clientServer(peers *grpc.Server, gated gate.Filter) *grpc.Server {
+func (n *Node) clientServer(peers *grpc.Server, gated memorybudget.Filter) *grpc.Server {
 	n.requests = metrics.NewRequests()
 	server := grpc.NewServer(slices.Concat(
-		[]grpc.ServerOption{gated.ServerOption(), scan.ServerOption(), grpc.WaitForHandlers(true)},
+		[]grpc.ServerOption{gated.ServerOption(), partitionscan.ServerOption(), grpc.WaitForHandlers(true)},
 		n.clientSecurity(), n.requests.ServerOptions(), bigtableapi.ServerOptions(),
 	)...)
 	scans := n.scanService()

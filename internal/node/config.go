@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/spillway-db/spillway/internal/cluster/replication"
-	"github.com/spillway-db/spillway/internal/query/scan"
-	"github.com/spillway-db/spillway/internal/service/scanserver"
+	"github.com/spillway-db/spillway/internal/query/partitionscan"
+	"github.com/spillway-db/spillway/internal/service/eventualread"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/overflow"
 )
@@ -54,7 +54,7 @@ type Config struct {
 	// DiskQuota, if set, stands in for the size of the data directory's disk.
 	DiskQuota int64
 
-	// These four are the fields of scan.Config.
+	// These four are the fields of partitionscan.Config.
 	ScanHeartbeat  time.Duration
 	ScanCheckCells int
 	ScanChunkBytes int64
@@ -75,8 +75,8 @@ func DefaultConfig() Config {
 		Roles:    []metadata.Role{metadata.RoleData, metadata.RoleMetadata, metadata.RoleBalancer},
 		Replicas: 3, ReplaceAfter: replication.DefaultReplaceAfter,
 		Overflow: overflow.DefaultConfig(), BlockCacheBytes: 256 << 20, DiskCacheBytes: 4 << 30,
-		ScanHeartbeat: scan.DefaultHeartbeat, ScanCheckCells: scan.DefaultCheckCells, ScanChunkBytes: scan.MaxChunkBytes,
-		ScanIdle: scan.DefaultIdle, ScanSlots: scanserver.DefaultSlots, Logger: slog.Default(),
+		ScanHeartbeat: partitionscan.DefaultHeartbeat, ScanCheckCells: partitionscan.DefaultCheckCells, ScanChunkBytes: partitionscan.MaxChunkBytes,
+		ScanIdle: partitionscan.DefaultIdle, ScanSlots: eventualread.DefaultSlots, Logger: slog.Default(),
 	}
 }
 
@@ -118,7 +118,7 @@ func (c *Config) validate() error {
 	require(c.ReplaceAfter > 0, "--replace-after must be positive")
 	require(c.ScanHeartbeat > 0, "--scan-heartbeat must be positive")
 	require(c.ScanCheckCells > 0, "--scan-check-cells must be positive")
-	require(c.ScanChunkBytes > 0 && c.ScanChunkBytes <= scan.MaxChunkBytes, "--scan-chunk-size must be from 1 byte to 2MiB")
+	require(c.ScanChunkBytes > 0 && c.ScanChunkBytes <= partitionscan.MaxChunkBytes, "--scan-chunk-size must be from 1 byte to 2MiB")
 	require(c.ScanIdle > 0, "--scan-idle must be positive")
 	require(c.ScanSlots > 0, "--scan-slots must be positive")
 	require(c.ScanGroup == "" || (c.has(metadata.RoleScan) && validName.MatchString(c.ScanGroup)),

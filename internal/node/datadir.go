@@ -18,7 +18,7 @@ import (
 
 	"github.com/spillway-db/spillway/internal/base/codec"
 	"github.com/spillway-db/spillway/internal/base/durable"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -118,11 +118,11 @@ func checkNotMistaken(ctx context.Context, path string) error {
 		return fmt.Errorf("%s is no node's data directory, but holds one; give --data %s, or a new directory for a new node",
 			path, filepath.Join(path, filepath.Dir(below[0])))
 	}
-	store, err := segstore.Open(ctx, path, segstore.Options{})
+	store, err := objectstore.Open(ctx, path, objectstore.Options{})
 	if err != nil {
 		return err
 	}
-	if _, unmarked := segstore.Owner(ctx, store); unmarked == nil {
+	if _, unmarked := objectstore.Owner(ctx, store); unmarked == nil {
 		err = fmt.Errorf("%s is a segment store; name it in --segments, and give --data a directory of this node's own", path)
 	}
 	return errors.Join(err, store.Close())

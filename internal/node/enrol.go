@@ -17,7 +17,7 @@ import (
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/base/wire"
 	"github.com/spillway-db/spillway/internal/cluster/peer"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -59,7 +59,7 @@ func (n *Node) enrol(ctx context.Context) error {
 		if err := n.openStore(ctx); err != nil {
 			return err
 		}
-		return segstore.Verify(ctx, n.store, n.identity.Federation)
+		return objectstore.Verify(ctx, n.store, n.identity.Federation)
 	}
 }
 
@@ -73,7 +73,7 @@ func (n *Node) openStore(ctx context.Context) error {
 	if n.store != nil {
 		return nil
 	}
-	store, err := segstore.Open(ctx, n.segmentsLocation(), segstore.Options{
+	store, err := objectstore.Open(ctx, n.segmentsLocation(), objectstore.Options{
 		CacheDir: n.dir.join(cacheDir), CacheBytes: n.config.DiskCacheBytes, Logger: n.logger,
 	})
 	if err != nil {
@@ -95,8 +95,8 @@ func (n *Node) found(ctx context.Context) error {
 	if err := n.dir.save(n.identity); err != nil {
 		return err
 	}
-	err := segstore.Claim(ctx, n.store, n.identity.Federation)
-	if groups, listErr := n.dir.groups(); errors.Is(err, segstore.ErrWrongStore) && listErr == nil && len(groups) == 0 {
+	err := objectstore.Claim(ctx, n.store, n.identity.Federation)
+	if groups, listErr := n.dir.groups(); errors.Is(err, objectstore.ErrWrongStore) && listErr == nil && len(groups) == 0 {
 		// Nothing was founded, so the directory must stay free to join the store's own federation.
 		return errors.Join(err, os.Remove(n.dir.join(identityFile)))
 	}
@@ -154,7 +154,7 @@ func (n *Node) joinThrough(ctx context.Context, address string) (err error) {
 	if err := n.openStore(ctx); err != nil {
 		return err
 	}
-	if err := segstore.Verify(ctx, n.store, n.identity.Federation); err != nil {
+	if err := objectstore.Verify(ctx, n.store, n.identity.Federation); err != nil {
 		return err
 	}
 	return n.beAdmitted(ctx, admission)

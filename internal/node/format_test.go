@@ -17,8 +17,8 @@ import (
 
 	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/node"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/recovery"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
 	"github.com/spillway-db/spillway/internal/testing/nodetest"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
@@ -130,7 +130,7 @@ func checkFixture(t *testing.T, path string) {
 			t.Fatalf("the fixture has no %s: %v", pattern, err)
 		}
 	}
-	store, err := segstore.Open(t.Context(), filepath.Join(root, "data", "segments"), segstore.Options{})
+	store, err := objectstore.Open(t.Context(), filepath.Join(root, "data", "segments"), objectstore.Options{})
 	testutil.Must(t, err)
 	plan, err := recovery.Inspect(t.Context(), store, recovery.Options{})
 	testutil.Must(t, errors.Join(err, store.Close()))

@@ -5,10 +5,10 @@ import (
 	"context"
 	"runtime/debug"
 
-	"github.com/spillway-db/spillway/internal/access/gate"
+	"github.com/spillway-db/spillway/internal/access/memorybudget"
 	"github.com/spillway-db/spillway/internal/base/wire"
 	"github.com/spillway-db/spillway/internal/query/mutation"
-	"github.com/spillway-db/spillway/internal/query/scan"
+	"github.com/spillway-db/spillway/internal/query/partitionscan"
 )
 
 const (
@@ -39,14 +39,14 @@ func (c *Config) BlockCacheShare() int64 { return c.budget() / blockCacheShare }
 
 func (c *Config) budget() int64 { return cmp.Or(c.Memory, nominalMemory) }
 
-func (c *Config) rowBudget() *scan.Budget {
-	return scan.NewBudget(int(min(c.budget()/largestShare, scan.MaxRowBytes)), int(c.budget()/sharedRowShare))
+func (c *Config) rowBudget() *partitionscan.Budget {
+	return partitionscan.NewBudget(int(min(c.budget()/largestShare, partitionscan.MaxRowBytes)), int(c.budget()/sharedRowShare))
 }
 
 // limitMemory returns the node's gate, and holds the process to Memory if that is set.
-func (n *Node) limitMemory() *gate.Gate {
+func (n *Node) limitMemory() *memorybudget.Gate {
 	budget := n.config.budget()
-	calls := gate.NewGate(budget/poolShare, budget/largestShare)
+	calls := memorybudget.NewGate(budget/poolShare, budget/largestShare)
 	if n.config.Memory > 0 {
 		// The runtime does not count the program's own code, and its collector needs room to work in.
 		const codeBytes = 48 << 20
@@ -58,8 +58,8 @@ func (n *Node) limitMemory() *gate.Gate {
 }
 
 // dataCalls leaves out the administrative services, which an operator needs most under overload.
-func dataCalls(calls *gate.Gate) gate.Filter {
-	return gate.Filter{
+func dataCalls(calls *memorybudget.Gate) memorybudget.Filter {
+	return memorybudget.Filter{
 		Gate: calls, Unmarshal: mutation.Unmarshal,
 		Services: []string{"google.bigtable.v2.Bigtable", wire.Scans_ServiceDesc.ServiceName}, Scans: []string{"ReadRows", "Scan"},
 	}

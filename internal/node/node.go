@@ -21,14 +21,14 @@ import (
 	"github.com/spillway-db/spillway/internal/cluster/gossip"
 	"github.com/spillway-db/spillway/internal/cluster/metaindex"
 	"github.com/spillway-db/spillway/internal/cluster/peer"
-	"github.com/spillway-db/spillway/internal/query/scan"
-	"github.com/spillway-db/spillway/internal/service/balancing"
+	"github.com/spillway-db/spillway/internal/query/partitionscan"
+	"github.com/spillway-db/spillway/internal/service/balancerservice"
 	"github.com/spillway-db/spillway/internal/service/dataservice"
+	"github.com/spillway-db/spillway/internal/service/eventualread"
 	"github.com/spillway-db/spillway/internal/service/router"
-	"github.com/spillway-db/spillway/internal/service/scanserver"
 	"github.com/spillway-db/spillway/internal/storage/collector"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/segment"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -46,7 +46,7 @@ type Node struct {
 
 	clientListener, peerListener, httpListener net.Listener
 
-	store       segstore.Store
+	store       objectstore.Store
 	segments    *segment.Library
 	network     *peer.Network
 	gossip      *gossip.Gossip
@@ -55,13 +55,13 @@ type Node struct {
 	pins        *collector.Pins
 	host        *dataservice.Host
 	router      *router.Router
-	balancer    *balancing.Client
+	balancer    *balancerservice.Client
 	replicas    *replicas
 	disks       *disks
-	scans       *scan.Runner
+	scans       *partitionscan.Runner
 	operator    *admin.Admin
 	requests    *metrics.Requests
-	scanServer  *scanserver.Server
+	scanServer  *eventualread.Server
 
 	// proved is closed once the segment store has been checked. Until then the node stores nothing new.
 	proved   chan struct{}

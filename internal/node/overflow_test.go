@@ -11,8 +11,8 @@ import (
 	"cloud.google.com/go/bigtable"
 
 	"github.com/spillway-db/spillway/internal/node"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/segment"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
 	"github.com/spillway-db/spillway/internal/testing/nodetest"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/metadata"
@@ -133,7 +133,7 @@ func TestAscendingKeysSplitAtTheTail(t *testing.T) {
 
 func storedSegments(t *testing.T, f *nodetest.Federation) []string {
 	t.Helper()
-	names, err := filepath.Glob(filepath.Join(f.Configs[0].Segments, segstore.SegmentPrefix+"*"))
+	names, err := filepath.Glob(filepath.Join(f.Configs[0].Segments, objectstore.SegmentPrefix+"*"))
 	testutil.Must(t, err)
 	return names
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/base/wire"
 	"github.com/spillway-db/spillway/internal/storage/headroom"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -25,21 +25,21 @@ const (
 
 // writeProof leaves a token in the segment store, for another node to find.
 func (n *Node) writeProof(ctx context.Context) (proof string, remove func(), err error) {
-	if proof, err = segstore.WriteProof(ctx, n.store); err != nil {
+	if proof, err = objectstore.WriteProof(ctx, n.store); err != nil {
 		return "", nil, fmt.Errorf("cannot write to the federation's segment store %s: %w", n.store.Location(), err)
 	}
 	return proof, func() {
-		if err := segstore.RemoveProof(ctx, n.store, proof); err != nil && ctx.Err() == nil {
+		if err := objectstore.RemoveProof(ctx, n.store, proof); err != nil && ctx.Err() == nil {
 			n.logger.Warn("left a proof in the segment store, to be purged later", "error", err)
 		}
 	}, nil
 }
 
 func (n *Node) checkProof(ctx context.Context, proof string) error {
-	switch err := segstore.CheckProof(ctx, n.store, proof); {
+	switch err := objectstore.CheckProof(ctx, n.store, proof); {
 	case err == nil:
 		return nil
-	case errors.Is(err, segstore.ErrWrongStore):
+	case errors.Is(err, objectstore.ErrWrongStore):
 		return status.Error(codes.FailedPrecondition, err.Error())
 	default:
 		return status.Error(codes.Unavailable, err.Error())

@@ -9,8 +9,8 @@ import (
 
 	"github.com/spillway-db/spillway/internal/base/durable"
 	"github.com/spillway-db/spillway/internal/base/notify"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/recovery"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -22,7 +22,7 @@ const ownerCheckEvery = 30 * time.Second
 
 // Recover takes a segment store over, and makes data the directory of the new federation's founder.
 // It may be run again until that node has started. A plan that it refuses is returned with the error.
-func Recover(ctx context.Context, data string, store segstore.Store, options recovery.Options) (plan *recovery.Plan, err error) {
+func Recover(ctx context.Context, data string, store objectstore.Store, options recovery.Options) (plan *recovery.Plan, err error) {
 	dir, err := openDataDir(ctx, data)
 	if err != nil {
 		return nil, err
@@ -74,7 +74,7 @@ func (n *Node) foundRecovered(ctx context.Context) error {
 	if n.seed[0].Header.Federation.ID != n.identity.Federation {
 		return fmt.Errorf("the recovery into %s did not finish; run 'spillway recover' again", n.dir.path)
 	}
-	return segstore.Verify(ctx, n.store, n.identity.Federation)
+	return objectstore.Verify(ctx, n.store, n.identity.Federation)
 }
 
 // watchOwner stops a node that outlived a recovery, since nothing that it accepts would ever be read.
@@ -84,9 +84,9 @@ func (n *Node) watchOwner(ctx context.Context) error {
 			return err
 		}
 		// A store that is out of reach is reported by whatever needs it.
-		if owner, err := segstore.Owner(ctx, n.store); err == nil && owner != n.identity.Federation {
+		if owner, err := objectstore.Owner(ctx, n.store); err == nil && owner != n.identity.Federation {
 			return fmt.Errorf("%w: %s now belongs to federation %s; if that was recovered from this one, join it with an empty data directory",
-				segstore.ErrWrongStore, n.store.Location(), owner)
+				objectstore.ErrWrongStore, n.store.Location(), owner)
 		}
 	}
 }

@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/spillway-db/spillway/internal/base/notify"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/segment"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
 	"github.com/spillway-db/spillway/partition"
 )
 
@@ -15,7 +15,7 @@ import (
 const purgeAge = 30 * time.Minute
 
 // openLibrary returns a library of the segments in store, with a block cache of its own.
-func (n *Node) openLibrary(store segstore.Store) *segment.Library {
+func (n *Node) openLibrary(store objectstore.Store) *segment.Library {
 	library := segment.NewLibrary(store, segment.Options{BlockCacheBytes: n.config.BlockCacheBytes, Logger: n.logger})
 	n.onClose(library.Close)
 	n.run(func(ctx context.Context) { n.closeCollected(ctx, library) })

@@ -15,7 +15,7 @@ import (
 	"cloud.google.com/go/bigtable/apiv2/bigtablepb"
 	"google.golang.org/grpc"
 
-	"github.com/spillway-db/spillway/internal/access/gate"
+	"github.com/spillway-db/spillway/internal/access/memorybudget"
 	"github.com/spillway-db/spillway/internal/testing/inject"
 	"github.com/spillway-db/spillway/internal/testing/nodetest"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
@@ -85,7 +85,7 @@ func flood(c *cluster, gateway *launch.Node) {
 		_, err := tb.through(gateway).MutateRow(ctx, request)
 		if err == nil {
 			taken.Add(1)
-		} else if gate.IsOverload(err) {
+		} else if memorybudget.IsOverload(err) {
 			refused.Add(1)
 		}
 		return err

@@ -14,7 +14,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/peer"
 
-	"github.com/spillway-db/spillway/internal/access/gate"
+	"github.com/spillway-db/spillway/internal/access/memorybudget"
 	"github.com/spillway-db/spillway/internal/tools/launch"
 )
 
@@ -127,7 +127,7 @@ func (tb *table) perform(ctx context.Context, node *launch.Node, in input) error
 	operation := porcupine.Operation{Input: in, Call: tb.now()}
 	out, err := tb.send(ctx, node, in, grpc.Peer(&reached))
 	operation.Return = tb.now()
-	if tb.excuse(err) != nil && (in.kind == get || reached.Addr == nil || gate.IsOverload(err)) {
+	if tb.excuse(err) != nil && (in.kind == get || reached.Addr == nil || memorybudget.IsOverload(err)) {
 		return err
 	}
 	h := &tb.history

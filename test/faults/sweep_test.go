@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/spillway-db/spillway/internal/api/admin"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/internal/tools/launch"
 	"github.com/spillway-db/spillway/metadata"
@@ -138,7 +138,7 @@ func (tr *trial) joinHalves() {
 }
 
 func (c *cluster) segmentFiles() []string {
-	files, err := filepath.Glob(filepath.Join(c.Segments(), segstore.SegmentPrefix+"*"))
+	files, err := filepath.Glob(filepath.Join(c.Segments(), objectstore.SegmentPrefix+"*"))
 	testutil.Must(c.t, err)
 	return files
 }

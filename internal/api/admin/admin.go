@@ -10,7 +10,7 @@ import (
 	"github.com/spillway-db/spillway/internal/cluster/metaindex"
 	"github.com/spillway-db/spillway/internal/cluster/peer"
 	"github.com/spillway-db/spillway/internal/cluster/replication"
-	"github.com/spillway-db/spillway/internal/service/balancing"
+	"github.com/spillway-db/spillway/internal/service/balancerservice"
 	"github.com/spillway-db/spillway/internal/service/dataservice"
 	"github.com/spillway-db/spillway/internal/service/router"
 	"github.com/spillway-db/spillway/internal/storage/headroom"
@@ -30,7 +30,7 @@ type Admin struct {
 	Router    *router.Router
 	Host      *dataservice.Host
 	Segments  *segment.Library
-	Balancer  *balancing.Client
+	Balancer  *balancerservice.Client
 	Liveness  replication.Liveness
 	Shortages func() headroom.Conditions
 	Overflow  overflow.Config

@@ -8,9 +8,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/spillway-db/spillway/internal/base/sealed"
+	"github.com/spillway-db/spillway/internal/base/recordfile"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/segment"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -22,11 +22,11 @@ const (
 	placeCacheBytes  = 8 << 20
 )
 
-var manifestFormat = sealed.Format[contents]{Kind: "exported backup", Version: 1}
+var manifestFormat = recordfile.Format[contents]{Kind: "exported backup", Version: 1}
 
 // place is the directory or bucket that holds an export.
 type place struct {
-	store    segstore.Store
+	store    objectstore.Store
 	segments *segment.Library
 }
 
@@ -34,7 +34,7 @@ func openPlace(ctx context.Context, location string) (place, error) {
 	if !strings.Contains(location, ":/") && !filepath.IsAbs(location) {
 		return place{}, errors.New("the location must be an absolute directory or s3://BUCKET/PREFIX")
 	}
-	store, err := segstore.Open(ctx, location, segstore.Options{})
+	store, err := objectstore.Open(ctx, location, objectstore.Options{})
 	if err != nil {
 		return place{}, err
 	}
@@ -44,8 +44,8 @@ func openPlace(ctx context.Context, location string) (place, error) {
 func (p place) close() error { return errors.Join(p.segments.Close(), p.store.Close()) }
 
 func (p place) manifest(ctx context.Context) (contents, error) {
-	data, err := segstore.Get(ctx, p.store, manifestName, maxManifestBytes)
-	if errors.Is(err, segstore.ErrNotFound) {
+	data, err := objectstore.Get(ctx, p.store, manifestName, maxManifestBytes)
+	if errors.Is(err, objectstore.ErrNotFound) {
 		return contents{}, fmt.Errorf("%s has no %s file, so it holds no finished export", p.store.Location(), manifestName)
 	} else if err != nil {
 		return contents{}, err
@@ -71,7 +71,7 @@ func Export(ctx context.Context, backup *metadata.Backup, from *segment.Library,
 	if err != nil {
 		return Copied{}, err
 	}
-	if err := segstore.Put(ctx, to.store, manifestName, manifestFormat.Encode(exported)); err != nil {
+	if err := objectstore.Put(ctx, to.store, manifestName, manifestFormat.Encode(exported)); err != nil {
 		return Copied{}, err
 	}
 	stored, err := to.manifest(ctx)
@@ -89,10 +89,10 @@ func (p place) claim(ctx context.Context, owner string) error {
 		return err
 	}
 	if len(names) == 0 {
-		return segstore.Claim(ctx, p.store, owner)
+		return objectstore.Claim(ctx, p.store, owner)
 	}
-	found, err := segstore.Owner(ctx, p.store)
-	if errors.Is(err, segstore.ErrUnavailable) {
+	found, err := objectstore.Owner(ctx, p.store)
+	if errors.Is(err, objectstore.ErrUnavailable) {
 		return err
 	}
 	if found != owner || slices.Contains(names, manifestName) {

@@ -7,7 +7,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/spillway-db/spillway/internal/query/scan"
+	"github.com/spillway-db/spillway/internal/query/partitionscan"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -103,16 +103,16 @@ func (s *dataServer) ReadRows(request *bigtablepb.ReadRowsRequest, stream bigtab
 
 // consistency says where a profile reads from. A Data Boost profile's cluster picks the group of scan
 // servers with that name, if there is one.
-func (s *dataServer) consistency(profile *metadata.Profile) scan.Consistency {
+func (s *dataServer) consistency(profile *metadata.Profile) partitionscan.Consistency {
 	if !profile.DataBoost {
-		return scan.Consistency{Eventual: profile == eventualProfile}
+		return partitionscan.Consistency{Eventual: profile == eventualProfile}
 	}
 	for node := range s.Index.State().Nodes {
 		if node.Has(metadata.RoleScan) && node.ScanGroup == profile.Cluster {
-			return scan.Consistency{Eventual: true, Group: profile.Cluster}
+			return partitionscan.Consistency{Eventual: true, Group: profile.Cluster}
 		}
 	}
-	return scan.Consistency{Eventual: true}
+	return partitionscan.Consistency{Eventual: true}
 }
 
 func (s *dataServer) PingAndWarm(ctx context.Context, request *bigtablepb.PingAndWarmRequest) (*bigtablepb.PingAndWarmResponse, error) {

@@ -18,7 +18,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/spillway-db/spillway/internal/testing/nodetest"
-	"github.com/spillway-db/spillway/internal/testing/scantest"
+	"github.com/spillway-db/spillway/internal/testing/readtest"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
@@ -143,7 +143,7 @@ func (d *differential) compare(request *pb.ReadRowsRequest) {
 }
 
 // readEmulator relies on the emulator sending each cell as one chunk with all of its key.
-func readEmulator(tb *table, request *pb.ReadRowsRequest) (cells []scantest.Cell, err error) {
+func readEmulator(tb *table, request *pb.ReadRowsRequest) (cells []readtest.Cell, err error) {
 	features, err := proto.Marshal(&pb.FeatureFlags{ReverseScans: true})
 	testutil.Must(tb.t, err)
 	ctx := metadata.AppendToOutgoingContext(tb.t.Context(), "bigtable-features", base64.URLEncoding.EncodeToString(features))
@@ -154,7 +154,7 @@ func readEmulator(tb *table, request *pb.ReadRowsRequest) (cells []scantest.Cell
 	var rows int64
 	for _, response := range responses {
 		for _, c := range response.GetChunks() {
-			cells = append(cells, scantest.Cell{
+			cells = append(cells, readtest.Cell{
 				Row: string(c.GetRowKey()), Family: c.GetFamilyName().GetValue(), Qualifier: string(c.GetQualifier().GetValue()),
 				Timestamp: c.GetTimestampMicros(), Value: string(c.GetValue()), Label: strings.Join(c.GetLabels(), ","),
 			})
@@ -169,17 +169,17 @@ func readEmulator(tb *table, request *pb.ReadRowsRequest) (cells []scantest.Cell
 }
 
 // canonical settles what the API leaves open: the order of families, and that of duplicates.
-func canonical(cells []scantest.Cell) []scantest.Cell {
-	sortRuns(cells, func(a, b scantest.Cell) bool { return a.Row == b.Row }, func(a, b scantest.Cell) int { return cmp.Compare(a.Family, b.Family) })
+func canonical(cells []readtest.Cell) []readtest.Cell {
+	sortRuns(cells, func(a, b readtest.Cell) bool { return a.Row == b.Row }, func(a, b readtest.Cell) int { return cmp.Compare(a.Family, b.Family) })
 	sortRuns(cells,
-		func(a, b scantest.Cell) bool { a.Value, a.Label = b.Value, b.Label; return a == b },
-		func(a, b scantest.Cell) int {
+		func(a, b readtest.Cell) bool { a.Value, a.Label = b.Value, b.Label; return a == b },
+		func(a, b readtest.Cell) int {
 			return cmp.Or(cmp.Compare(a.Value, b.Value), cmp.Compare(a.Label, b.Label))
 		})
 	return cells
 }
 
-func sortRuns(cells []scantest.Cell, alike func(a, b scantest.Cell) bool, order func(a, b scantest.Cell) int) {
+func sortRuns(cells []readtest.Cell, alike func(a, b readtest.Cell) bool, order func(a, b readtest.Cell) int) {
 	for start, end := 0, 0; start < len(cells); start = end {
 		for end < len(cells) && alike(cells[start], cells[end]) {
 			end++
@@ -254,9 +254,9 @@ func (g generator) filter(depth int) *pb.RowFilter {
 	case 0:
 		return nil
 	case 1:
-		return scantest.Chain(g.selector(depth), &pb.RowFilter{Filter: &pb.RowFilter_StripValueTransformer{StripValueTransformer: true}})
+		return readtest.Chain(g.selector(depth), &pb.RowFilter{Filter: &pb.RowFilter_StripValueTransformer{StripValueTransformer: true}})
 	case 2:
-		return scantest.Interleave(scantest.Chain(g.selector(depth), scantest.Label(fmt.Sprint("l", depth))), g.selector(depth))
+		return readtest.Interleave(readtest.Chain(g.selector(depth), readtest.Label(fmt.Sprint("l", depth))), g.selector(depth))
 	default:
 		return g.selector(depth)
 	}
@@ -266,22 +266,22 @@ func (g generator) selector(depth int) *pb.RowFilter {
 	if depth > 0 && g.IntN(2) == 0 {
 		first, second := g.selector(depth-1), g.selector(depth-1)
 		// The emulator takes some filters to match a row that they have emptied, unless a test of cells follows.
-		predicate := scantest.Chain(g.selector(depth-1), scantest.Value(`\C*`))
-		return pick(g, scantest.Chain(first, second), scantest.Interleave(first, second),
-			scantest.Condition(predicate, first, second), scantest.Condition(predicate, first, nil), scantest.Condition(predicate, nil, second))
+		predicate := readtest.Chain(g.selector(depth-1), readtest.Value(`\C*`))
+		return pick(g, readtest.Chain(first, second), readtest.Interleave(first, second),
+			readtest.Condition(predicate, first, second), readtest.Condition(predicate, first, nil), readtest.Condition(predicate, nil, second))
 	}
 	count, start, low, high := 1+g.Int32N(3), g.timestamp(), g.qualifier(), g.qualifier()
 	return pick(g,
-		scantest.Pass(), scantest.Versions(count), scantest.Times(start, pick(g, 0, start+1, start+2000)),
-		scantest.Key(pick(g, `a\C*`, ".", "b.?", "[^a]+", "\xff+")), scantest.Family(pick(g, "f", "f|g", "s..", ".")),
-		scantest.Qualifier(pick(g, "q", `q\C?`, "\xff|", `\x00`)), scantest.Value(pick(g, "a.*", `\C{8}`, "b.", `b\C`)),
+		readtest.Pass(), readtest.Versions(count), readtest.Times(start, pick(g, 0, start+1, start+2000)),
+		readtest.Key(pick(g, `a\C*`, ".", "b.?", "[^a]+", "\xff+")), readtest.Family(pick(g, "f", "f|g", "s..", ".")),
+		readtest.Qualifier(pick(g, "q", `q\C?`, "\xff|", `\x00`)), readtest.Value(pick(g, "a.*", `\C{8}`, "b.", `b\C`)),
 		valueRange("a", pick(g, "a", "b", "\xff")),
 		&pb.RowFilter{Filter: &pb.RowFilter_ColumnRangeFilter{ColumnRangeFilter: &pb.ColumnRange{
 			FamilyName:     g.family(),
 			StartQualifier: &pb.ColumnRange_StartQualifierClosed{StartQualifierClosed: []byte(min(low, high))},
 			EndQualifier:   &pb.ColumnRange_EndQualifierOpen{EndQualifierOpen: []byte(max(low, high) + "\x00")},
 		}}},
-		scantest.Chain(scantest.Family(g.family()), &pb.RowFilter{Filter: &pb.RowFilter_CellsPerRowLimitFilter{CellsPerRowLimitFilter: count}}),
-		scantest.Chain(scantest.Family(g.family()), &pb.RowFilter{Filter: &pb.RowFilter_CellsPerRowOffsetFilter{CellsPerRowOffsetFilter: count}}),
+		readtest.Chain(readtest.Family(g.family()), &pb.RowFilter{Filter: &pb.RowFilter_CellsPerRowLimitFilter{CellsPerRowLimitFilter: count}}),
+		readtest.Chain(readtest.Family(g.family()), &pb.RowFilter{Filter: &pb.RowFilter_CellsPerRowOffsetFilter{CellsPerRowOffsetFilter: count}}),
 	)
 }

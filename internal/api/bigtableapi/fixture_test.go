@@ -19,7 +19,7 @@ import (
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
 	"github.com/spillway-db/spillway/internal/testing/nodetest"
-	"github.com/spillway-db/spillway/internal/testing/scantest"
+	"github.com/spillway-db/spillway/internal/testing/readtest"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
@@ -159,10 +159,10 @@ func drain[R any](stream grpc.ServerStreamingClient[R], err error) (responses []
 	return responses, err
 }
 
-func (tb *table) read(request *pb.ReadRowsRequest) ([]scantest.Cell, error) {
+func (tb *table) read(request *pb.ReadRowsRequest) ([]readtest.Cell, error) {
 	request.TableName = tb.name
 	responses, err := drain(tb.data.ReadRows(tb.t.Context(), request))
-	reader := scantest.Reader{Reversed: request.GetReversed()}
+	reader := readtest.Reader{Reversed: request.GetReversed()}
 	for _, response := range responses {
 		if err == nil {
 			err = reader.Read(response)

@@ -17,7 +17,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/protobuf/proto"
 
-	filters "github.com/spillway-db/spillway/internal/testing/scantest"
+	filters "github.com/spillway-db/spillway/internal/testing/readtest"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 

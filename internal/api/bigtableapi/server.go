@@ -21,7 +21,7 @@ import (
 
 	"github.com/spillway-db/spillway/internal/base/cell"
 	"github.com/spillway-db/spillway/internal/cluster/metaindex"
-	"github.com/spillway-db/spillway/internal/query/scan"
+	"github.com/spillway-db/spillway/internal/query/partitionscan"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -56,7 +56,7 @@ type Router interface {
 
 // Reader answers a ReadRows request whose table and app profile have been resolved.
 type Reader interface {
-	ReadRows(table *metadata.Table, request *bigtablepb.ReadRowsRequest, consistency scan.Consistency, stream bigtablepb.Bigtable_ReadRowsServer) error
+	ReadRows(table *metadata.Table, request *bigtablepb.ReadRowsRequest, consistency partitionscan.Consistency, stream bigtablepb.Bigtable_ReadRowsServer) error
 }
 
 // Config is what the services are built from.

@@ -16,7 +16,7 @@ import (
 
 	"github.com/spillway-db/spillway/internal/query/mutation"
 	"github.com/spillway-db/spillway/internal/testing/nodetest"
-	filters "github.com/spillway-db/spillway/internal/testing/scantest"
+	filters "github.com/spillway-db/spillway/internal/testing/readtest"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 

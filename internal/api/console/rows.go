@@ -10,8 +10,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/spillway-db/spillway/internal/base/keytext"
-	"github.com/spillway-db/spillway/internal/query/scan"
-	"github.com/spillway-db/spillway/internal/query/scanroute"
+	"github.com/spillway-db/spillway/internal/query/partitionscan"
+	"github.com/spillway-db/spillway/internal/query/tablescan"
 	"github.com/spillway-db/spillway/partition"
 )
 
@@ -74,21 +74,21 @@ func (c *console) rows(ctx context.Context, s selection) (*rowPage, error) {
 		return nil, err
 	}
 	// One row and one cell more than are shown tell whether there are more.
-	leg := &scanroute.Leg{Request: scan.Request{
-		ID: scan.NewID(), Table: s.table.ID, Revision: s.table.Version, Rows: scan.NewRows([]partition.Range{rows}), Limit: rowsPerPage + 1,
+	leg := &tablescan.Leg{Request: partitionscan.Request{
+		ID: partitionscan.NewID(), Table: s.table.ID, Revision: s.table.Version, Rows: partitionscan.NewRows([]partition.Range{rows}), Limit: rowsPerPage + 1,
 		Spec: &bigtablepb.RowFilter{Filter: &bigtablepb.RowFilter_Chain_{Chain: &bigtablepb.RowFilter_Chain{Filters: []*bigtablepb.RowFilter{
 			{Filter: &bigtablepb.RowFilter_CellsPerColumnLimitFilter{CellsPerColumnLimitFilter: int32(max(versions, 1))}},
 			{Filter: &bigtablepb.RowFilter_CellsPerRowLimitFilter{CellsPerRowLimitFilter: cellsPerRow + 1}},
 		}}}},
 	}}
-	if err := (scanroute.Remote{Conn: conn, Relay: true}).Scan(ctx, leg, page); err != nil && !errors.Is(err, errPageFull) {
+	if err := (tablescan.Remote{Conn: conn, Relay: true}).Scan(ctx, leg, page); err != nil && !errors.Is(err, errPageFull) {
 		return nil, err
 	}
 	return page, nil
 }
 
-// Send implements scan.Sink. It keeps only the start of each value, so a huge row costs no memory.
-func (p *rowPage) Send(batch *scan.Batch) error {
+// Send implements partitionscan.Sink. It keeps only the start of each value, so a huge row costs no memory.
+func (p *rowPage) Send(batch *partitionscan.Batch) error {
 	if batch.Reset {
 		p.open, p.split = row{}, false
 		return nil

@@ -18,7 +18,7 @@ import (
 	"github.com/spillway-db/spillway/internal/access/auth"
 	"github.com/spillway-db/spillway/internal/access/httpguard"
 	"github.com/spillway-db/spillway/internal/api/admin"
-	"github.com/spillway-db/spillway/internal/query/scan"
+	"github.com/spillway-db/spillway/internal/query/partitionscan"
 	"github.com/spillway-db/spillway/internal/storage/headroom"
 )
 
@@ -27,7 +27,7 @@ const maxScrapes = 4
 // Config is where a node's figures come from.
 type Config struct {
 	Admin *admin.Admin
-	Scans *scan.Runner
+	Scans *partitionscan.Runner
 	// Store is nil if the segment store is in S3.
 	Data, Store *headroom.Disk
 	// Unready returns why the node cannot serve requests, or nil.

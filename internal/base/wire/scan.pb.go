@@ -295,7 +295,7 @@ func (x *ScanStats) GetCellsReturned() int64 {
 	return 0
 }
 
-// ScanBatch is a Batch of package scan.
+// ScanBatch is a Batch of package partitionscan.
 type ScanBatch struct {
 	state          protoimpl.MessageState `protogen:"open.v1"`
 	Chunks         []byte                 `protobuf:"bytes,1,opt,name=chunks,proto3" json:"chunks,omitempty"`

@@ -16,7 +16,7 @@ import (
 
 	"github.com/spillway-db/spillway/internal/base/cell"
 	"github.com/spillway-db/spillway/internal/query/filter"
-	st "github.com/spillway-db/spillway/internal/testing/scantest"
+	st "github.com/spillway-db/spillway/internal/testing/readtest"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 

@@ -13,7 +13,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/spillway-db/spillway/internal/base/cell"
-	"github.com/spillway-db/spillway/internal/testing/scantest"
+	"github.com/spillway-db/spillway/internal/testing/readtest"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -32,36 +32,36 @@ func setCells(family string, count, valueSize int) []*bigtablepb.Mutation {
 
 func TestRefusedRowLeavesNoTrace(t *testing.T) {
 	row, good := []byte("r"), setCells("f", 3, 100)
-	one, err := Append(nil, scantest.Table, row, good)
+	one, err := Append(nil, readtest.Table, row, good)
 	testutil.Must(t, err)
 	if size := Size(row, good); size < len(one) {
 		t.Errorf("Size is %d, and the row takes %d", size, len(one))
 	}
-	batch, err := Append(bytes.Clone(one), scantest.Table, row, append(setCells("g", 2, 1), setCells("absent", 1, 1)...))
+	batch, err := Append(bytes.Clone(one), readtest.Table, row, append(setCells("g", 2, 1), setCells("absent", 1, 1)...))
 	if status.Code(err) != codes.NotFound {
 		t.Fatalf("got %v", err)
 	}
-	if batch, err = Append(batch, scantest.Table, row, good); err != nil || !bytes.Equal(batch, bytes.Repeat(one, 2)) {
+	if batch, err = Append(batch, readtest.Table, row, good); err != nil || !bytes.Equal(batch, bytes.Repeat(one, 2)) {
 		t.Errorf("got %q, %v; want the good row twice", batch, err)
 	}
 }
 
 func TestEvaluateSeeksAndReportsFailedReads(t *testing.T) {
-	var store scantest.Store
+	var store readtest.Store
 	for i := range 5000 {
-		store.Set("r", scantest.F, fmt.Sprint(i), 0, "v")
+		store.Set("r", readtest.F, fmt.Sprint(i), 0, "v")
 	}
-	program, err := ModifyProgram(scantest.Table, &bigtablepb.ReadModifyWriteRowRequest{RowKey: []byte("r"), Rules: []*bigtablepb.ReadModifyWriteRule{
+	program, err := ModifyProgram(readtest.Table, &bigtablepb.ReadModifyWriteRowRequest{RowKey: []byte("r"), Rules: []*bigtablepb.ReadModifyWriteRule{
 		{FamilyName: "f", ColumnQualifier: []byte("777"), Rule: &bigtablepb.ReadModifyWriteRule_AppendValue{AppendValue: []byte("w")}},
 	}})
 	testutil.Must(t, err)
 	evaluate := func() (cell.Batch, error) {
-		rows := partition.Row(scantest.Table.ID, "r")
-		batch, _, err := Evaluate(scantest.Table, "r", program, store.Snapshot(rows).Cursor(t.Context(), rows, false), time.UnixMicro(1500))
+		rows := partition.Row(readtest.Table.ID, "r")
+		batch, _, err := Evaluate(readtest.Table, "r", program, store.Snapshot(rows).Cursor(t.Context(), rows, false), time.UnixMicro(1500))
 		return batch, err
 	}
 	var want cell.RowBuilder
-	want.Set(scantest.F, []byte("777"), 1000, []byte("vw"))
+	want.Set(readtest.F, []byte("777"), 1000, []byte("vw"))
 	if batch, err := evaluate(); err != nil || !bytes.Equal(batch, want.Finish(nil, []byte("r"))) || store.Moves.Load() > 50 {
 		t.Errorf("got %q, %v, in %d moves", batch, err, store.Moves.Load())
 	}
@@ -77,7 +77,7 @@ func BenchmarkAppend(b *testing.B) {
 	batch := make(cell.Batch, 0, Size(row, mutations))
 	b.ReportAllocs()
 	for b.Loop() {
-		if _, err := Append(batch, scantest.Table, row, mutations); err != nil {
+		if _, err := Append(batch, readtest.Table, row, mutations); err != nil {
 			b.Fatal(err)
 		}
 	}

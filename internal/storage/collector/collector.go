@@ -18,7 +18,7 @@ import (
 
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/base/wire"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -104,7 +104,7 @@ func (c *Collector) collect(ctx context.Context, now time.Time) error {
 		if failed = cmp.Or(failed, err); err == nil {
 			deleted = append(deleted, segment.ID)
 		}
-		if len(deleted) == maxPerRound || ctx.Err() != nil || errors.Is(err, segstore.ErrUnavailable) {
+		if len(deleted) == maxPerRound || ctx.Err() != nil || errors.Is(err, objectstore.ErrUnavailable) {
 			break
 		}
 	}
@@ -192,7 +192,7 @@ func (c *Collector) sweep(ctx context.Context) error {
 	for _, id := range stored {
 		if uint64(id) <= state.LastID && state.Segment(id) == nil {
 			failed := c.Store.Delete(ctx, id)
-			if err = cmp.Or(err, failed); ctx.Err() != nil || errors.Is(failed, segstore.ErrUnavailable) {
+			if err = cmp.Or(err, failed); ctx.Err() != nil || errors.Is(failed, objectstore.ErrUnavailable) {
 				break
 			}
 		}

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/spillway-db/spillway/internal/base/notify"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/metadata"
 )
@@ -76,14 +76,14 @@ func TestAdmittedWritesBringTheNextLookForward(t *testing.T) {
 
 func TestUploadsMayUseOnlyPartOfTheReserve(t *testing.T) {
 	d, resize := quotaDisk(t)
-	store, err := segstore.Open(t.Context(), t.TempDir(), segstore.Options{})
+	store, err := objectstore.Open(t.Context(), t.TempDir(), objectstore.Options{})
 	testutil.Must(t, err)
 	for _, used := range []int{850, 960, 0} {
 		resize("data", used)
 		if err := d.Admit(1, Full); IsNoSpace(err) != (used > 0) {
 			t.Errorf("with %d used, a write got %v", used, err)
 		}
-		if err := segstore.Put(t.Context(), d.Guard(store), fmt.Sprint(used), []byte("x")); IsNoSpace(err) != (used == 960) {
+		if err := objectstore.Put(t.Context(), d.Guard(store), fmt.Sprint(used), []byte("x")); IsNoSpace(err) != (used == 960) {
 			t.Errorf("with %d used, an upload got %v", used, err)
 		}
 	}

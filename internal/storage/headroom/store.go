@@ -3,12 +3,12 @@ package headroom
 import (
 	"context"
 
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 )
 
 // Guard returns store with uploads that fail once its disk is exhausted, so that no build or merge
 // takes the space that the raft logs need.
-func (d *Disk) Guard(store segstore.Store) segstore.Store {
+func (d *Disk) Guard(store objectstore.Store) objectstore.Store {
 	if d == nil {
 		return store
 	}
@@ -16,11 +16,11 @@ func (d *Disk) Guard(store segstore.Store) segstore.Store {
 }
 
 type guardedStore struct {
-	segstore.Store
+	objectstore.Store
 	disk *Disk
 }
 
-func (s guardedStore) Create(ctx context.Context, name string) (segstore.Upload, error) {
+func (s guardedStore) Create(ctx context.Context, name string) (objectstore.Upload, error) {
 	upload, err := s.Store.Create(ctx, name)
 	if err != nil {
 		return nil, err
@@ -29,7 +29,7 @@ func (s guardedStore) Create(ctx context.Context, name string) (segstore.Upload,
 }
 
 type guardedUpload struct {
-	segstore.Upload
+	objectstore.Upload
 	disk *Disk
 }
 

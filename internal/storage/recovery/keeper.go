@@ -13,7 +13,7 @@ import (
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/storage/collector"
 	"github.com/spillway-db/spillway/internal/storage/headroom"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -42,7 +42,7 @@ type Index interface {
 // Keeper keeps a snapshot in the store current, for one term of the index's leader.
 type Keeper struct {
 	Index  Index
-	Store  segstore.Store
+	Store  objectstore.Store
 	Logger *slog.Logger
 
 	horizon atomic.Uint64
@@ -153,7 +153,7 @@ func (k *Keeper) replace(ctx context.Context, next snapshot) (err error) {
 		return err
 	}
 	// Checking after the listing means that nothing listed is a successor's.
-	if err := segstore.Verify(ctx, k.Store, next.Federation.ID); err != nil {
+	if err := objectstore.Verify(ctx, k.Store, next.Federation.ID); err != nil {
 		return err
 	}
 	if err := next.write(ctx, k.Store); err != nil {
@@ -186,8 +186,8 @@ type fenced struct {
 }
 
 func (f fenced) Delete(ctx context.Context, id partition.SegmentID) error {
-	if err := segstore.Verify(ctx, f.keeper.Store, f.keeper.Index.State().Federation.ID); err != nil {
-		return fmt.Errorf("%w: %w", segstore.ErrUnavailable, err)
+	if err := objectstore.Verify(ctx, f.keeper.Store, f.keeper.Index.State().Federation.ID); err != nil {
+		return fmt.Errorf("%w: %w", objectstore.ErrUnavailable, err)
 	}
 	return f.Store.Delete(ctx, id)
 }

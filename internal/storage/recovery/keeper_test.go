@@ -10,14 +10,14 @@ import (
 	"testing"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/metadata"
 )
 
 // world is a keeper, an index with one table, and a store that can be made to fail.
 type world struct {
-	segstore.Store
+	objectstore.Store
 	t       *testing.T
 	keeper  *Keeper
 	state   *metadata.State
@@ -29,7 +29,7 @@ type world struct {
 func (w *world) State() *metadata.State   { return w.state.Snapshot() }
 func (w *world) Changed() <-chan struct{} { return nil }
 
-func (w *world) Create(ctx context.Context, name string) (segstore.Upload, error) {
+func (w *world) Create(ctx context.Context, name string) (objectstore.Upload, error) {
 	if w.fault != nil {
 		return nil, w.fault
 	}
@@ -37,9 +37,9 @@ func (w *world) Create(ctx context.Context, name string) (segstore.Upload, error
 }
 
 func newWorld(t *testing.T) *world {
-	store, err := segstore.Open(t.Context(), t.TempDir(), segstore.Options{})
+	store, err := objectstore.Open(t.Context(), t.TempDir(), objectstore.Options{})
 	testutil.Must(t, err)
-	testutil.Must(t, segstore.Claim(t.Context(), store, "f"))
+	testutil.Must(t, objectstore.Claim(t.Context(), store, "f"))
 	w := &world{Store: store, t: t, state: metadata.NewState(), now: time.Unix(1e9, 0)}
 	w.keeper = &Keeper{Index: w, Store: w, Logger: slog.New(slog.DiscardHandler)}
 	founder := metadata.Node{ID: "a", Name: "a", Roles: []metadata.Role{metadata.RoleData}}
@@ -94,7 +94,7 @@ func TestCollectionWaitsForASnapshotUnlessTheStoreIsFull(t *testing.T) {
 	w.expect("at first", true)
 	held := w.state.Revision
 	w.createTable()
-	w.fault = segstore.ErrUnavailable
+	w.fault = objectstore.ErrUnavailable
 	if _, err := w.keeper.keep(t.Context(), w.now); err == nil || w.keeper.Horizon() != held {
 		t.Fatalf("the horizon is %d, not %d, after: %v", w.keeper.Horizon(), held, err)
 	}
@@ -123,7 +123,7 @@ func TestOldLeaderChangesNothingAfterATakeOver(t *testing.T) {
 	w.createTable()
 	_, err = w.keeper.keep(t.Context(), w.now)
 	for _, err := range []error{err, w.keeper.Fence(nil).Delete(t.Context(), 1)} {
-		if !errors.Is(err, segstore.ErrWrongStore) {
+		if !errors.Is(err, objectstore.ErrWrongStore) {
 			t.Errorf("the old leader got: %v", err)
 		}
 	}

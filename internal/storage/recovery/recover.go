@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/segment"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -68,7 +68,7 @@ type Table struct {
 // Plan is a snapshot whose segments have been looked for.
 type Plan struct {
 	Report
-	store   segstore.Store
+	store   objectstore.Store
 	options Options
 	// owner is the federation that the store's marker named, if it had one.
 	owner string
@@ -79,10 +79,10 @@ type Plan struct {
 }
 
 // Inspect changes nothing, and is safe while the federation runs.
-func Inspect(ctx context.Context, store segstore.Store, options Options) (*Plan, error) {
+func Inspect(ctx context.Context, store objectstore.Store, options Options) (*Plan, error) {
 	p := &Plan{store: store, options: options, checked: make(map[partition.SegmentID]error)}
 	var err error
-	if p.owner, err = segstore.Owner(ctx, store); errors.Is(err, segstore.ErrNotFound) || errors.Is(err, segstore.ErrDamagedNote) {
+	if p.owner, err = objectstore.Owner(ctx, store); errors.Is(err, objectstore.ErrNotFound) || errors.Is(err, objectstore.ErrDamagedNote) {
 		p.Notes = append(p.Notes, err.Error())
 	} else if err != nil {
 		return nil, err
@@ -94,7 +94,7 @@ func Inspect(ctx context.Context, store segstore.Store, options Options) (*Plan,
 func (p *Plan) look(ctx context.Context) error {
 	for range maxLooks {
 		found, passed, err := newest(ctx, p.store, p.owner)
-		if errors.Is(err, segstore.ErrNotFound) {
+		if errors.Is(err, objectstore.ErrNotFound) {
 			continue
 		} else if err != nil {
 			return err
@@ -201,7 +201,7 @@ func (p *Plan) TakeOver(ctx context.Context, federation string) ([]byte, error) 
 		return nil, err
 	}
 	// From here on the old federation deletes nothing, so the snapshot that is newest now stays whole.
-	if err := segstore.Release(ctx, p.store); err != nil {
+	if err := objectstore.Release(ctx, p.store); err != nil {
 		return nil, err
 	}
 	if err := p.look(ctx); err != nil {
@@ -216,5 +216,5 @@ func (p *Plan) TakeOver(ctx context.Context, federation string) ([]byte, error) 
 	if err := successor.write(ctx, p.store); err != nil {
 		return nil, err
 	}
-	return successor.encode(), segstore.Inherit(ctx, p.store, federation)
+	return successor.encode(), objectstore.Inherit(ctx, p.store, federation)
 }

@@ -14,14 +14,14 @@ import (
 	"cloud.google.com/go/bigtable"
 
 	"github.com/spillway-db/spillway/internal/node"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/recovery"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
 	"github.com/spillway-db/spillway/internal/testing/nodetest"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
-func open(t *testing.T, location string) segstore.Store {
-	store, err := segstore.Open(t.Context(), location, segstore.Options{})
+func open(t *testing.T, location string) objectstore.Store {
+	store, err := objectstore.Open(t.Context(), location, objectstore.Options{})
 	testutil.Must(t, err)
 	return store
 }
@@ -89,11 +89,11 @@ var errCrash = errors.New("crashed")
 
 // crashing fails every change after the first few.
 type crashing struct {
-	segstore.Store
+	objectstore.Store
 	left int
 }
 
-func (c *crashing) Create(ctx context.Context, name string) (segstore.Upload, error) {
+func (c *crashing) Create(ctx context.Context, name string) (objectstore.Upload, error) {
 	if c.left--; c.left < 0 {
 		return nil, errCrash
 	}
@@ -131,7 +131,7 @@ func TestFederationIsRebuiltFromItsStoreDespiteCrashes(t *testing.T) {
 			t.Fatalf("a node started after %d steps: %v", steps, err)
 		}
 	}
-	if _, err := node.Start(ctx, old.Configs[1]); !errors.Is(err, segstore.ErrWrongStore) {
+	if _, err := node.Start(ctx, old.Configs[1]); !errors.Is(err, objectstore.ErrWrongStore) {
 		t.Fatalf("an old node restarted: %v", err)
 	}
 

@@ -13,8 +13,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/base/sealed"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/base/recordfile"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -26,7 +26,7 @@ const (
 )
 
 var (
-	snapshotFormat = sealed.Format[snapshotFile]{Kind: "recovery snapshot", Version: 1}
+	snapshotFormat = recordfile.Format[snapshotFile]{Kind: "recovery snapshot", Version: 1}
 	namePattern    = regexp.MustCompile(`^` + snapshotPrefix + `\d{20}-\d{20}-(.+)\.\d$`)
 )
 
@@ -84,10 +84,10 @@ func decode(name string, data []byte) (snapshot, error) {
 }
 
 // write may be repeated: a name that is taken holds the same state.
-func (s snapshot) write(ctx context.Context, store segstore.Store) error {
+func (s snapshot) write(ctx context.Context, store objectstore.Store) error {
 	data := s.encode()
 	for _, name := range names(s.State) {
-		if err := segstore.Put(ctx, store, name, data); err != nil && !errors.Is(err, segstore.ErrExists) {
+		if err := objectstore.Put(ctx, store, name, data); err != nil && !errors.Is(err, objectstore.ErrExists) {
 			return err
 		}
 	}
@@ -97,7 +97,7 @@ func (s snapshot) write(ctx context.Context, store segstore.Store) error {
 // newest returns the latest intact snapshot of a federation, or of any if that is "", with a note for
 // each damaged file that it passed over. Any other failure stops it, since an older snapshot must not
 // stand in for one that is only out of reach.
-func newest(ctx context.Context, store segstore.Store, federation string) (found snapshot, passed []string, err error) {
+func newest(ctx context.Context, store objectstore.Store, federation string) (found snapshot, passed []string, err error) {
 	stored, err := store.List(ctx, snapshotPrefix)
 	if err != nil {
 		return found, nil, err
@@ -106,11 +106,11 @@ func newest(ctx context.Context, store segstore.Store, federation string) (found
 		if owner := federationOf(name); owner == "" || (federation != "" && owner != federation) {
 			continue
 		}
-		data, err := segstore.Get(ctx, store, name, maxSnapshotBytes)
+		data, err := objectstore.Get(ctx, store, name, maxSnapshotBytes)
 		if err == nil {
 			found, err = decode(name, data)
 		}
-		if !errors.Is(err, sealed.ErrDamaged) {
+		if !errors.Is(err, recordfile.ErrDamaged) {
 			return found, passed, err
 		}
 		passed = append(passed, err.Error())

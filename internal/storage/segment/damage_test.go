@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -160,7 +160,7 @@ func TestFailuresAreToldApart(t *testing.T) {
 	}{
 		"missing":   {func(f *fixture) error { return os.Remove(f.path(1)) }, ErrMissing, "segment 1"},
 		"misplaced": {func(f *fixture) error { return os.Rename(f.path(2), f.path(1)) }, ErrDamaged, "holds segment 2"},
-		"outage":    {func(f *fixture) error { return os.RemoveAll(f.store.Location()) }, segstore.ErrUnavailable, "segment 1"},
+		"outage":    {func(f *fixture) error { return os.RemoveAll(f.store.Location()) }, objectstore.ErrUnavailable, "segment 1"},
 		"newer": {func(f *fixture) error {
 			newer, err := trailer{}.encode(formatVersion + 1)
 			return errors.Join(err, os.WriteFile(f.path(1), newer, 0o600))
@@ -176,7 +176,7 @@ func TestFailuresAreToldApart(t *testing.T) {
 			probes["verify"] = func() (any, error) { return nil, f.Verify(t.Context(), 1, slice.Stats.Bytes) }
 			for name, probe := range probes {
 				_, err := probe()
-				for _, kind := range []error{ErrMissing, ErrDamaged, ErrNewerFormat, segstore.ErrUnavailable} {
+				for _, kind := range []error{ErrMissing, ErrDamaged, ErrNewerFormat, objectstore.ErrUnavailable} {
 					if errors.Is(err, kind) != errors.Is(test.want, kind) || !strings.Contains(fmt.Sprint(err), test.text) {
 						t.Fatalf("%s: got %v", name, err)
 					}
@@ -191,7 +191,7 @@ func TestInterruptionIsNotDamage(t *testing.T) {
 	pairs := evenRows(testutil.Rand(t), 400, 500)
 	id := f.write(pairs).Segment
 	for _, segments := range []partition.Segments{f, f.Background()} {
-		for _, want := range []error{context.Canceled, segstore.ErrUnavailable} {
+		for _, want := range []error{context.Canceled, objectstore.ErrUnavailable} {
 			f.Evict(id)
 			ctx, cancel := context.WithCancel(t.Context())
 			iterator, err := segments.Iterate(ctx, id, wholeTable)

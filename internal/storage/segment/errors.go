@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/partition"
 )
 
@@ -30,9 +30,9 @@ func fromStore(err error) error {
 	switch {
 	case err == nil:
 		return nil
-	case errors.Is(err, segstore.ErrNotFound):
+	case errors.Is(err, objectstore.ErrNotFound):
 		return storeError{fmt.Errorf("%w: %w", ErrMissing, err)}
-	case errors.Is(err, io.ErrUnexpectedEOF) && !errors.Is(err, segstore.ErrUnavailable):
+	case errors.Is(err, io.ErrUnexpectedEOF) && !errors.Is(err, objectstore.ErrUnavailable):
 		return damage("%v", err)
 	default:
 		return storeError{err}

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/sstable"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -12,12 +12,12 @@ import (
 // file is an open segment.
 type file struct {
 	trailer
-	object       segstore.Object
+	object       objectstore.Object
 	cells, marks *sstable.Reader
 }
 
 // openFile takes ownership of object.
-func openFile(ctx context.Context, object segstore.Object, id partition.SegmentID, cache *sstable.Cache) (*file, error) {
+func openFile(ctx context.Context, object objectstore.Object, id partition.SegmentID, cache *sstable.Cache) (*file, error) {
 	f := &file{object: object}
 	err := f.readTrailer(ctx, id)
 	if err == nil {
@@ -60,7 +60,7 @@ func (f *file) close() error {
 
 // section is the bytes of an object from start on.
 type section struct {
-	object segstore.Object
+	object objectstore.Object
 	start  int64
 }
 

@@ -15,7 +15,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/sstable"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -47,10 +47,12 @@ func cellsSalt(id partition.SegmentID) uint32 {
 func marksSalt(id partition.SegmentID) uint32 { return ^cellsSalt(id) }
 
 // Name returns a segment's name in the store.
-func Name(id partition.SegmentID) string { return fmt.Sprintf("%s%012d", segstore.SegmentPrefix, id) }
+func Name(id partition.SegmentID) string {
+	return fmt.Sprintf("%s%012d", objectstore.SegmentPrefix, id)
+}
 
 func parseName(name string) (partition.SegmentID, bool) {
-	id, err := strconv.ParseUint(strings.TrimPrefix(name, segstore.SegmentPrefix), 10, 64)
+	id, err := strconv.ParseUint(strings.TrimPrefix(name, objectstore.SegmentPrefix), 10, 64)
 	return partition.SegmentID(id), err == nil && Name(partition.SegmentID(id)) == name
 }
 

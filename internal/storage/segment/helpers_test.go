@@ -14,7 +14,7 @@ import (
 	"testing"
 
 	"github.com/spillway-db/spillway/internal/base/cell"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -27,12 +27,12 @@ type pair struct{ key, value string }
 
 // watchedStore counts what is asked of a real store, and can fail its reads.
 type watchedStore struct {
-	segstore.Store
+	objectstore.Store
 	opens, open, reads, bytesRead atomic.Int64
 	down                          atomic.Bool
 }
 
-func (s *watchedStore) Open(ctx context.Context, name string) (segstore.Object, error) {
+func (s *watchedStore) Open(ctx context.Context, name string) (objectstore.Object, error) {
 	object, err := s.Store.Open(ctx, name)
 	if err != nil {
 		return nil, err
@@ -43,13 +43,13 @@ func (s *watchedStore) Open(ctx context.Context, name string) (segstore.Object, 
 }
 
 type watchedObject struct {
-	segstore.Object
+	objectstore.Object
 	store *watchedStore
 }
 
 func (o watchedObject) ReadAt(ctx context.Context, p []byte, offset int64) error {
 	if o.store.down.Load() {
-		return segstore.ErrUnavailable
+		return objectstore.ErrUnavailable
 	}
 	o.store.reads.Add(1)
 	o.store.bytesRead.Add(int64(len(p)))
@@ -69,12 +69,12 @@ type fixture struct {
 }
 
 func newFixture(t testing.TB, options Options) *fixture {
-	store, err := segstore.Open(t.Context(), t.TempDir(), segstore.Options{})
+	store, err := objectstore.Open(t.Context(), t.TempDir(), objectstore.Options{})
 	testutil.Must(t, err)
 	return fixtureOn(t, store, options)
 }
 
-func fixtureOn(t testing.TB, store segstore.Store, options Options) *fixture {
+func fixtureOn(t testing.TB, store objectstore.Store, options Options) *fixture {
 	f := &fixture{t: t, store: &watchedStore{Store: store}}
 	f.Library = NewLibrary(f.store, options)
 	t.Cleanup(func() {

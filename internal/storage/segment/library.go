@@ -11,7 +11,7 @@ import (
 	"sync"
 	"syscall"
 
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/sstable"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -32,7 +32,7 @@ type Options struct {
 
 // Library reads and writes the segments of one store. It is safe for concurrent use.
 type Library struct {
-	store   segstore.Store
+	store   objectstore.Store
 	cache   *sstable.Cache
 	maxOpen int
 	logger  *slog.Logger
@@ -44,7 +44,7 @@ type Library struct {
 }
 
 // NewLibrary returns a library over store, which stays the caller's to close.
-func NewLibrary(store segstore.Store, options Options) *Library {
+func NewLibrary(store objectstore.Store, options Options) *Library {
 	return &Library{
 		store:   store,
 		cache:   sstable.NewCache(cmp.Or(max(options.BlockCacheBytes, 0), defaultBlockCacheBytes)),
@@ -123,7 +123,7 @@ func (l *Library) Delete(ctx context.Context, id partition.SegmentID) error {
 
 // List returns the ids of all the segments in the store, in order.
 func (l *Library) List(ctx context.Context) ([]partition.SegmentID, error) {
-	names, err := l.store.List(ctx, segstore.SegmentPrefix)
+	names, err := l.store.List(ctx, objectstore.SegmentPrefix)
 	if err != nil {
 		return nil, err
 	}

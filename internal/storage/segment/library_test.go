@@ -17,7 +17,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/testing/s3test"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/partition"
@@ -99,7 +99,7 @@ func TestListAndDelete(t *testing.T) {
 		f.expect(f, f.write(pairs).Segment, wholeTable, pairs)
 	}
 	for _, stranger := range []string{"segment-7", Name(7) + ".bak", "notes"} {
-		testutil.Must(t, segstore.Put(t.Context(), f.store, stranger, nil))
+		testutil.Must(t, objectstore.Put(t.Context(), f.store, stranger, nil))
 	}
 	testutil.Must(t, errors.Join(f.Delete(t.Context(), 2), f.Delete(t.Context(), 2)))
 	if _, err := scan(t.Context(), f, 2, wholeTable); !errors.Is(err, ErrMissing) {
@@ -119,7 +119,7 @@ func TestWarmLoadsABoundedAmount(t *testing.T) {
 		t.Errorf("warming read %d bytes", read)
 	}
 	f.store.down.Store(true)
-	if _, err := scan(t.Context(), f, 2, wholeTable); !errors.Is(err, segstore.ErrUnavailable) {
+	if _, err := scan(t.Context(), f, 2, wholeTable); !errors.Is(err, objectstore.ErrUnavailable) {
 		t.Errorf("a scan beyond what was warmed gave %v", err)
 	}
 	f.expect(f, 1, wholeTable, small)
@@ -130,7 +130,7 @@ func TestOnS3DamageInTheCacheIsRepairedAndInTheBucketReported(t *testing.T) {
 	server, cacheDir := s3test.Start(t), t.TempDir()
 	server.Setenv(t)
 	quiet := slog.New(slog.DiscardHandler)
-	store, err := segstore.Open(t.Context(), server.Location("a"), segstore.Options{CacheDir: cacheDir, CacheBytes: 64 << 20, Logger: quiet})
+	store, err := objectstore.Open(t.Context(), server.Location("a"), objectstore.Options{CacheDir: cacheDir, CacheBytes: 64 << 20, Logger: quiet})
 	testutil.Must(t, err)
 	f := fixtureOn(t, store, Options{})
 	pairs := evenRows(testutil.Rand(t), 2000, 1000)

@@ -9,7 +9,7 @@ import (
 	"io"
 
 	"github.com/spillway-db/spillway/internal/base/cell"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/sstable"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -22,12 +22,12 @@ var errWriterEnded = errors.New("the writer has finished or been aborted")
 // every call fails and the segment is never committed.
 type Writer struct {
 	ctx   context.Context
-	store segstore.Store
+	store objectstore.Store
 	id    partition.SegmentID
 	err   error
 
 	// These are nil until the first entry.
-	upload segstore.Upload
+	upload objectstore.Upload
 	output *sink
 	cells  *sstable.Writer
 	marks  *markWriter

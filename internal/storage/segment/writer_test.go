@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/spillway-db/spillway/internal/base/cell"
-	"github.com/spillway-db/spillway/internal/storage/segstore"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/sstable"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/partition"
@@ -168,7 +168,7 @@ func TestSegmentIsNeverOverwritten(t *testing.T) {
 	id := f.write(pairs).Segment
 	writer := f.Create(t.Context(), id)
 	testutil.Must(t, addAll(writer, pairs[:1]))
-	if _, _, err := writer.Finish(); !errors.Is(err, segstore.ErrExists) {
+	if _, _, err := writer.Finish(); !errors.Is(err, objectstore.ErrExists) {
 		t.Errorf("got %v", err)
 	}
 	f.expect(f, id, wholeTable, pairs)

@@ -1,8 +1,0 @@
-//go:build !linux
-
-package segstore
-
-import "os"
-
-// startWriteback does nothing on a system that has no such hint.
-func startWriteback(*os.File, int64, int64) {}
