@@ -13,9 +13,9 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/spillway-db/spillway/client"
+	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/internal/tools/launch"
-	"github.com/spillway-db/spillway/internal/tools/tablecmd"
 )
 
 // openRouted opens a table with package client.
@@ -32,7 +32,7 @@ func (f *federation) openRouted(node *launch.Node, id string, options client.Opt
 // serverOfTheScan returns the node on which the one eventual scan is running.
 func (f *federation) serverOfTheScan() *launch.Node {
 	f.t.Helper()
-	scans, err := query[[]tablecmd.Scan](f, f.Nodes[0], "scans")
+	scans, err := query[[]admin.Scan](f, f.Nodes[0], "scans")
 	if err != nil || len(scans) != 1 || scans[0].Consistency != "eventual" {
 		f.t.Fatalf("the scans are %+v (%v)", scans, err)
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/spillway-db/spillway/internal/tools/tablecmd"
+	"github.com/spillway-db/spillway/internal/api/admin"
 )
 
 func scansCommand() *cobra.Command {
@@ -27,12 +27,12 @@ A scan keeps its id from one partition to the next. Its age and counts start aga
 	cancel := cmd.Flags().String("cancel", "", "stop the scan with this `ID`")
 	return withRemote(cmd, func(cmd *cobra.Command, r *remote, _ []string) error {
 		if cmd.Flags().Changed("cancel") {
-			if err := tablecmd.CancelScan(cmd.Context(), r.Conn, *cancel); err != nil {
+			if err := admin.CancelScan(cmd.Context(), r.Conn, *cancel); err != nil {
 				return err
 			}
 			return show(r, map[string]string{"cancelled": *cancel}, func(out *printer, _ map[string]string) { out.printf("Cancelled scan %s.\n", *cancel) })
 		}
-		scans, silent, err := tablecmd.ListScans(cmd.Context(), r.Conn)
+		scans, silent, err := admin.ListScans(cmd.Context(), r.Conn)
 		if err != nil {
 			return err
 		}
@@ -44,7 +44,7 @@ A scan keeps its id from one partition to the next. Its age and counts start aga
 	})
 }
 
-func printScans(out *printer, scans []tablecmd.Scan) {
+func printScans(out *printer, scans []admin.Scan) {
 	if len(scans) == 0 {
 		out.printf("No scan is running.\n")
 		return

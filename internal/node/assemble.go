@@ -9,13 +9,13 @@ import (
 
 	"github.com/spillway-db/spillway/internal/api/bigtableapi"
 	"github.com/spillway-db/spillway/internal/base/wire"
-	"github.com/spillway-db/spillway/internal/base/yield"
 	"github.com/spillway-db/spillway/internal/cluster/gossip"
 	"github.com/spillway-db/spillway/internal/cluster/metaindex"
 	"github.com/spillway-db/spillway/internal/cluster/peer"
 	"github.com/spillway-db/spillway/internal/cluster/raftgroup"
 	"github.com/spillway-db/spillway/internal/cluster/replication"
 	"github.com/spillway-db/spillway/internal/query/mutation"
+	"github.com/spillway-db/spillway/internal/query/partitionscan"
 	"github.com/spillway-db/spillway/internal/service/balancerservice"
 	"github.com/spillway-db/spillway/internal/service/dataservice"
 	"github.com/spillway-db/spillway/internal/service/router"
@@ -27,7 +27,7 @@ import (
 // assemble builds the parts and starts them. They stop in the opposite order.
 func (n *Node) assemble() (err error) {
 	self := n.identity.Node
-	if n.yields, err = yield.New(); err != nil {
+	if n.yields, err = partitionscan.NewYieldPoint(); err != nil {
 		return err
 	}
 	n.onClose(n.yields.Close)

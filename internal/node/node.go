@@ -17,7 +17,6 @@ import (
 	"github.com/spillway-db/spillway/internal/access/certs"
 	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/api/metrics"
-	"github.com/spillway-db/spillway/internal/base/yield"
 	"github.com/spillway-db/spillway/internal/cluster/gossip"
 	"github.com/spillway-db/spillway/internal/cluster/metaindex"
 	"github.com/spillway-db/spillway/internal/cluster/peer"
@@ -71,7 +70,7 @@ type Node struct {
 	failed context.Context
 	fail   context.CancelCauseFunc
 	// yields is where scans make way for other requests.
-	yields *yield.Point
+	yields *partitionscan.YieldPoint
 
 	// closers undo the start, last first.
 	closers []func() error

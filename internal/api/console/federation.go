@@ -10,7 +10,6 @@ import (
 
 	"github.com/spillway-db/spillway/internal/access/auth"
 	"github.com/spillway-db/spillway/internal/api/admin"
-	"github.com/spillway-db/spillway/internal/tools/tablecmd"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -63,8 +62,8 @@ func (c *console) tasks(ctx context.Context, query url.Values) (timeline, error)
 }
 
 type scanning struct {
-	Scans   []tablecmd.Scan `json:"scans"`
-	Servers []scanServer    `json:"servers"`
+	Scans   []admin.Scan `json:"scans"`
+	Servers []scanServer `json:"servers"`
 	// Silent names the nodes whose scans are missing, because they did not answer.
 	Silent []string `json:"silent"`
 }
@@ -83,7 +82,7 @@ func (c *console) scans(ctx context.Context, _ url.Values) (found scanning, err 
 	if err != nil {
 		return found, err
 	}
-	found.Scans, found.Silent, err = tablecmd.ListScans(ctx, conn)
+	found.Scans, found.Silent, err = admin.ListScans(ctx, conn)
 	state := c.Admin.Index.State()
 	found.Servers = []scanServer{}
 	for node := range state.Nodes {

@@ -14,8 +14,8 @@ import (
 const (
 	// rangeCost is what opening a range costs a filter.Meter: it seeks in every layer.
 	rangeCost = 128
-	// stint is how long a scan reads before it yields. A request may have to wait that long for a core.
-	stint = 300 * time.Microsecond
+	// timeSlice is how long a scan reads before it yields. A request may have to wait that long for a core.
+	timeSlice = 300 * time.Microsecond
 )
 
 // buffers are what a run would otherwise grow from nothing each time.
@@ -132,7 +132,7 @@ func (r *run) readRange(rows partition.Range) error {
 
 // check keeps the time limit, and lets other requests run.
 func (r *run) check() error {
-	if yield := r.runner.config.Yield; yield != nil && time.Since(r.yielded) >= stint {
+	if yield := r.runner.config.Yield; yield != nil && time.Since(r.yielded) >= timeSlice {
 		if err := yield(); err != nil {
 			return err
 		}

@@ -26,7 +26,7 @@ type Config struct {
 	ChunkBytes int
 	// Idle is how long a scan keeps its snapshot while its reader takes nothing.
 	Idle time.Duration
-	// Yield, if set, lets requests run between a scan's stints.
+	// Yield, if set, lets requests run between a scan's time slices.
 	Yield func() error
 }
 

@@ -16,13 +16,13 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/node"
 	"github.com/spillway-db/spillway/internal/query/partitionscan"
 	"github.com/spillway-db/spillway/internal/storage/segment"
 	"github.com/spillway-db/spillway/internal/testing/nodetest"
 	st "github.com/spillway-db/spillway/internal/testing/readtest"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
-	"github.com/spillway-db/spillway/internal/tools/tablecmd"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -73,11 +73,11 @@ func TestAScanOutlivesItsOwner(t *testing.T) {
 	}
 }
 
-func (f *fixture) awaitScan(through int, state partitionscan.State) (running tablecmd.Scan) {
+func (f *fixture) awaitScan(through int, state partitionscan.State) (running admin.Scan) {
 	f.t.Helper()
 	conn := nodetest.Dial(f.t, f.Nodes[through].ListenAddress())
 	testutil.Eventually(f.t, nodetest.Limit, func() error {
-		scans, silent, err := tablecmd.ListScans(f.t.Context(), conn)
+		scans, silent, err := admin.ListScans(f.t.Context(), conn)
 		if err != nil || len(silent) > 0 || len(scans) != 1 || scans[0].State != string(state) {
 			return errors.Join(err, fmt.Errorf("the scans are %+v, and %v are silent", scans, silent))
 		}
@@ -217,7 +217,7 @@ func TestACancelledScanKeepsItsSegmentsUntilThen(t *testing.T) {
 	read := f.mergeAndCollect()
 
 	conn := nodetest.Dial(t, f.Nodes[1].ListenAddress())
-	testutil.Must(t, tablecmd.CancelScan(t.Context(), conn, id))
+	testutil.Must(t, admin.CancelScan(t.Context(), conn, id))
 	f.awaitGone(read)
 	if err := r.finish(); !errors.Is(err, partitionscan.ErrCancelled) {
 		t.Errorf("got %v, want %v", err, partitionscan.ErrCancelled)

@@ -1,9 +1,4 @@
-// Package yield lets a goroutine that computes for long make way for requests.
-//
-// runtime.Gosched is not enough. While any goroutine is runnable the scheduler looks at the network only
-// every ten milliseconds, so each request that arrives waits for that. A sleep would do, but on an idle
-// process it lasts a millisecond.
-package yield
+package partitionscan
 
 import (
 	"cmp"
@@ -15,21 +10,26 @@ import (
 	"golang.org/x/sync/singleflight"
 )
 
-// Point is a pipe to wait on, which has the scheduler poll the network. It is safe for concurrent use.
-type Point struct {
+// YieldPoint lets a goroutine that computes for long make way for requests. It is a pipe to wait on, which
+// has the scheduler poll the network, and is safe for concurrent use.
+//
+// runtime.Gosched is not enough. While any goroutine is runnable the scheduler looks at the network only
+// every ten milliseconds, so each request that arrives waits for that. A sleep would do, but on an idle
+// process it lasts a millisecond.
+type YieldPoint struct {
 	reader, writer *os.File
 	waits          syscall.RawConn
 	// polls lets those who yield together share one poll, or each would wait for one of its own.
 	polls singleflight.Group
 }
 
-// New returns a point, which must be closed.
-func New() (*Point, error) {
+// NewYieldPoint returns a point, which must be closed.
+func NewYieldPoint() (*YieldPoint, error) {
 	reader, writer, err := os.Pipe()
 	if err != nil {
 		return nil, err
 	}
-	p := &Point{reader: reader, writer: writer}
+	p := &YieldPoint{reader: reader, writer: writer}
 	if p.waits, err = reader.SyscallConn(); err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
@@ -37,17 +37,17 @@ func New() (*Point, error) {
 }
 
 // Close ends the waits in progress.
-func (p *Point) Close() error { return errors.Join(p.reader.Close(), p.writer.Close()) }
+func (p *YieldPoint) Close() error { return errors.Join(p.reader.Close(), p.writer.Close()) }
 
 // Yield returns once the goroutines that the network has woken have had their turn.
-func (p *Point) Yield() error {
+func (p *YieldPoint) Yield() error {
 	_, err, _ := p.polls.Do("", func() (any, error) { return nil, p.awaitPoll() })
 	// The poll may have put this goroutine ahead of the others that it woke.
 	runtime.Gosched()
 	return err
 }
 
-func (p *Point) awaitPoll() error {
+func (p *YieldPoint) awaitPoll() error {
 	var (
 		token  [1]byte
 		sent   bool

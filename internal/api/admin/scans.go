@@ -1,4 +1,4 @@
-package tablecmd
+package admin
 
 import (
 	"context"

@@ -1,4 +1,4 @@
-package yield
+package partitionscan
 
 import (
 	"errors"
@@ -14,7 +14,7 @@ import (
 
 func TestYieldRunsAGoroutineThatTheNetworkHasWoken(t *testing.T) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
-	point, err := New()
+	point, err := NewYieldPoint()
 	testutil.Must(t, err)
 	incoming, outgoing, err := os.Pipe()
 	testutil.Must(t, err)
@@ -50,7 +50,7 @@ func TestYieldRunsAGoroutineThatTheNetworkHasWoken(t *testing.T) {
 }
 
 func TestManyMayYieldUntilThePointIsClosed(t *testing.T) {
-	point, err := New()
+	point, err := NewYieldPoint()
 	testutil.Must(t, err)
 	var callers errgroup.Group
 	for range 8 {
