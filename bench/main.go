@@ -1,5 +1,5 @@
 // Bench measures Spillway beside gRPC's own limit, Google's emulator and etcd, in one run on one machine.
-// Every server is a process of its own, on loopback. docs/performance.md explains the figures.
+// Every server is a process of its own, on loopback. docs/guide/performance.md explains the figures.
 package main
 
 import (

@@ -1,7 +1,7 @@
 # Three nodes on one machine, to try Spillway: docker compose -f deploy/compose.yaml up --build
 #
 # Clients use 127.0.0.1:8086, and the console is at http://127.0.0.1:8088. The nodes check no tokens, so
-# their ports are published on loopback only. docs/security.md says how to go beyond that.
+# their ports are published on loopback only. docs/guide/security.md says how to go beyond that.
 
 x-node: &node
   build: ..

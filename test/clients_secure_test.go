@@ -14,7 +14,7 @@ import (
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
-// This is the recipe of docs/security.md. It keeps to commands on schemas, because cbt has no flag to
+// This is the recipe of docs/guide/security.md. It keeps to commands on schemas, because cbt has no flag to
 // stop the others from exporting metrics.
 func TestClientCBTWithTLS(t *testing.T) {
 	path, err := exec.LookPath("cbt")

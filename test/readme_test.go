@@ -52,11 +52,11 @@ func TestReadmeExample(t *testing.T) {
 }
 
 func TestReadmeListsEveryPage(t *testing.T) {
-	pages, err := filepath.Glob("../docs/*.md")
+	pages, err := filepath.Glob("../docs/*/*.md")
 	testutil.Must(t, err)
 	manual := readmePart(t, `(?s)## Manual\n(.*)`)[0]
 	for _, page := range pages {
-		if link := "(docs/" + filepath.Base(page) + ")"; !strings.Contains(manual, link) {
+		if link := "(" + strings.TrimPrefix(page, "../") + ")"; !strings.Contains(manual, link) {
 			t.Errorf("the README's table of pages lacks %s", link)
 		}
 	}

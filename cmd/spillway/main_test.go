@@ -81,11 +81,11 @@ func TestAnAgeIsPrintedAsItWasGiven(t *testing.T) {
 }
 
 func TestEveryFlagOfServeIsDocumented(t *testing.T) {
-	page, err := os.ReadFile("../../docs/configuration.md")
+	page, err := os.ReadFile("../../docs/guide/configuration.md")
 	testutil.Must(t, err)
 	serveCommand().Flags().VisitAll(func(flag *pflag.Flag) {
 		if !strings.Contains(string(page), "\n| `--"+flag.Name) {
-			t.Errorf("docs/configuration.md has no row for --%s", flag.Name)
+			t.Errorf("docs/guide/configuration.md has no row for --%s", flag.Name)
 		}
 	})
 }

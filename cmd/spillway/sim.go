@@ -32,7 +32,7 @@ func simCommand() *cobra.Command {
 		Long: `Play a workload against a model of a federation, on virtual time. Spillway's own planner and
 balancer make the decisions, or else a model of bigdata's or HBase's.
 
-SCENARIO is a file, which docs/simulator.md describes, or one of:
+SCENARIO is a file, which docs/guide/simulator.md describes, or one of:
   ` + strings.Join(sim.Builtins(), ", ") + `
 
 With --from in its place, the scenario is a live federation's layout and load.`,

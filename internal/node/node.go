@@ -1,4 +1,3 @@
-// Package node assembles one Spillway process from its parts, and starts and stops them in order.
 package node
 
 import (

@@ -1,5 +1,5 @@
 // Package faults runs federations of real processes through crashes, power cuts, partitions and
-// damage, and checks what their clients saw. docs/reliability.md describes the tests.
+// damage, and checks what their clients saw. docs/guide/reliability.md describes the tests.
 package faults
 
 import (

@@ -27,7 +27,7 @@ import (
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
-// googleClients is the recipe of docs/security.md.
+// googleClients is the recipe of docs/guide/security.md.
 func googleClients(t *testing.T, address, authorityFile, token string) (*bigtable.Client, *bigtable.AdminClient) {
 	trust, err := credentials.NewClientTLSFromFile(authorityFile, "")
 	testutil.Must(t, err)

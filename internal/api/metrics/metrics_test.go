@@ -67,8 +67,8 @@ func TestANodeReportsWhatItDidAndAllThatIsDocumented(t *testing.T) {
 			t.Errorf("an alert rule names %s, which no node serves", name)
 		}
 	}
-	if documented := names("`(spillway_\\w+)", read(t, "docs/monitoring.md")); !slices.Equal(documented, served) {
-		t.Errorf("docs/monitoring.md lists\n%q, but a node serves\n%q", documented, served)
+	if documented := names("`(spillway_\\w+)", read(t, "docs/guide/monitoring.md")); !slices.Equal(documented, served) {
+		t.Errorf("docs/guide/monitoring.md lists\n%q, but a node serves\n%q", documented, served)
 	}
 }
 

@@ -1,6 +1,6 @@
 // Package raftgroup runs one replica of a hashicorp/raft group, on raft-wal and the peer port.
 //
-// It keeps the libraries' known faults away from its callers. docs/replication.md lists them, and
+// It keeps the libraries' known faults away from its callers. docs/internals/replication.md lists them, and
 // each remedy is explained where it is made.
 package raftgroup
 
