@@ -16,6 +16,7 @@ import (
 	"github.com/spillway-db/spillway/internal/access/certs"
 	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/api/metrics"
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/cluster/gossip"
 	"github.com/spillway-db/spillway/internal/cluster/metaindex"
 	"github.com/spillway-db/spillway/internal/cluster/peer"
@@ -36,6 +37,8 @@ type Node struct {
 	logger   *slog.Logger
 	dir      *dataDir
 	identity *identity
+	// health is where every part reports what keeps failing.
+	health *health.Board
 	// seed is set until the first start of a recovered federation has succeeded.
 	seed []*metadata.Change
 	// certs and tokens are nil if the node runs without them.
@@ -82,7 +85,7 @@ func Start(ctx context.Context, config Config) (*Node, error) {
 	if err := config.validate(); err != nil {
 		return nil, err
 	}
-	n := &Node{config: config, logger: config.Logger, proved: make(chan struct{}), ready: make(chan struct{})}
+	n := &Node{config: config, logger: config.Logger, health: health.NewBoard(), proved: make(chan struct{}), ready: make(chan struct{})}
 	n.failed, n.fail = context.WithCancelCause(context.Background())
 	n.close = sync.OnceValue(n.shutDown)
 	if err := n.start(ctx); err != nil {
