@@ -46,6 +46,8 @@ type Federation struct {
 	// Segments locates the segment store.
 	Segments string `cbor:"2,keyasint"`
 	Replicas int    `cbor:"3,keyasint"`
+	// StoredLevel is zero at level 1. Read it with Header.Level.
+	StoredLevel Level `cbor:"4,keyasint,omitempty"`
 }
 
 // Role is a job that a node takes on.

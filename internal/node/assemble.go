@@ -143,8 +143,11 @@ func (n *Node) openReplica(id metadata.ServiceID, bootstrap bool) (replica, erro
 	if bootstrap {
 		config.Seed = n.seed
 		config.Found = &metadata.Found{
-			Federation: metadata.Federation{ID: n.identity.Federation, Segments: n.store.Location(), Replicas: n.config.Replicas},
-			Founder:    n.record(),
+			Federation: metadata.Federation{
+				ID: n.identity.Federation, Segments: n.store.Location(), Replicas: n.config.Replicas,
+				StoredLevel: n.config.FoundingLevel.Stored(),
+			},
+			Founder: n.record(),
 		}
 	}
 	opened, err := metaindex.OpenReplica(config)

@@ -32,6 +32,8 @@ type Config struct {
 	Segments string
 	// Replicas counts only on the node that founds the federation.
 	Replicas int
+	// FoundingLevel is that of a federation which this node founds. No flag sets it: only tests lower it.
+	FoundingLevel metadata.Level
 	// ReplaceAfter is how long a node may be down before its copies are made again elsewhere.
 	ReplaceAfter time.Duration
 
@@ -73,7 +75,7 @@ func DefaultConfig() Config {
 	return Config{
 		Data: "./spillway-data", Listen: "127.0.0.1:8086", Peer: "127.0.0.1:8087", HTTP: "127.0.0.1:8088",
 		Roles:    []metadata.Role{metadata.RoleData, metadata.RoleMetadata, metadata.RoleBalancer},
-		Replicas: 3, ReplaceAfter: replication.DefaultReplaceAfter,
+		Replicas: 3, FoundingLevel: metadata.NewestLevel, ReplaceAfter: replication.DefaultReplaceAfter,
 		Overflow: overflow.DefaultConfig(), BlockCacheBytes: 256 << 20, DiskCacheBytes: 4 << 30,
 		ScanHeartbeat: partitionscan.DefaultHeartbeat, ScanCheckCells: partitionscan.DefaultCheckCells, ScanChunkBytes: partitionscan.MaxChunkBytes,
 		ScanIdle: partitionscan.DefaultIdle, ScanSlots: eventualread.DefaultSlots, Logger: slog.Default(),
