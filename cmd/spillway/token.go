@@ -26,18 +26,27 @@ A node follows its --tokens file without a restart. Copy a changed file to every
 	}
 	path := cmd.PersistentFlags().String("tokens", filepath.Join("certs", certs.NodeDir, certs.TokensFile), "the tokens `FILE`; also SPILLWAY_TOKENS")
 	allowEnvironment(cmd.PersistentFlags().Lookup("tokens"))
-	cmd.AddCommand(createTokenCommand(path), listTokensCommand(path), &cobra.Command{
+	cmd.AddCommand(createTokenCommand(path), listTokensCommand(path), revokeTokenCommand(path))
+	return cmd
+}
+
+func revokeTokenCommand(path *string) *cobra.Command {
+	return &cobra.Command{
 		Use: "revoke NAME", Short: "Remove a token", Example: "  spillway token revoke ingest", Args: exactArgs("NAME"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := auth.Revoke(*path, args[0]); err != nil {
+			lastAdmin, err := auth.Revoke(*path, args[0])
+			if err != nil {
 				return err
 			}
-			out := newPrinter(cmd.OutOrStdout())
+			out, note := newPrinter(cmd.OutOrStdout()), newPrinter(cmd.ErrOrStderr())
 			out.printf("Revoked %s. It works on a node until that has the new %s.\n", args[0], *path)
-			return out.err
+			if lastAdmin {
+				note.printf("Warning: that was the last admin token for all tables, so nobody can operate the federation now.\n"+
+					"Make another with 'spillway token create NAME --scope admin --tokens %s'.\n", *path)
+			}
+			return cmp.Or(out.err, note.err)
 		},
-	})
-	return cmd
+	}
 }
 
 func createTokenCommand(path *string) *cobra.Command {

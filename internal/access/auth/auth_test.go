@@ -48,7 +48,8 @@ func TestTokensAreStoredHashedAndFollowTheirFile(t *testing.T) {
 		t.Error("the file holds the secret")
 	}
 
-	testutil.Must(t, Revoke(path, "first"))
+	_, revokeErr := Revoke(path, "first")
+	testutil.Must(t, revokeErr)
 	second := create(t, path, Grant{Name: "first", Scope: grant.Scope, Tables: grant.Tables})
 	if changed, err := keyring.Poll(); changed || err != nil {
 		t.Fatalf("a file that may still be being written was judged: %v", err)

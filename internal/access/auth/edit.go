@@ -35,18 +35,21 @@ func Create(path string, grant Grant) (string, error) {
 	})
 }
 
-// Revoke removes a token from a tokens file.
-func Revoke(path, name string) error {
+// Revoke removes a token from a tokens file. It reports whether that was the last admin token for all tables.
+func Revoke(path, name string) (lastAdmin bool, err error) {
 	if !namePattern.MatchString(name) {
-		return errors.New("give the token's name, which is the part between its dots")
+		return false, errors.New("give the token's name, which is the part between its dots")
 	}
-	return edit(path, func(text string, tokens *Tokens) (string, error) {
+	err = edit(path, func(text string, tokens *Tokens) (string, error) {
 		known := tokens.byName[name]
 		if known == nil {
 			return "", fmt.Errorf("%s has no token named %s", path, name)
 		}
+		admins := slices.DeleteFunc(tokens.Grants(), func(g Grant) bool { return !g.Has(Admin) || g.Limited() })
+		lastAdmin = len(admins) == 1 && admins[0].Name == name
 		return strings.Join(slices.Delete(strings.Split(text, "\n"), known.line, known.line+1), "\n"), nil
 	})
+	return lastAdmin, err
 }
 
 // Grants returns what each token allows, in order of name.
@@ -63,11 +66,12 @@ func edit(path string, change func(text string, tokens *Tokens) (string, error))
 	if err := checkNotToken(path); err != nil {
 		return err
 	}
-	// Replacing a link would leave the nodes that read its target with the old tokens.
+	// Edits through a link and through its target must take the same lock.
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
 	}
-	lock := flock.New(path + ".lock")
+	// The lock is on the directory: a lock file that root had made would keep out the file's owner.
+	lock := flock.New(filepath.Dir(path), flock.SetFlag(os.O_RDONLY))
 	if locked, err := lock.TryLock(); err != nil {
 		return err
 	} else if !locked {
@@ -88,5 +92,5 @@ func edit(path string, change func(text string, tokens *Tokens) (string, error))
 	if err != nil {
 		return err
 	}
-	return durable.WriteFile(path, []byte(text))
+	return durable.Rewrite(path, []byte(text))
 }

@@ -107,10 +107,10 @@ func Renew(dir string, hosts []string, life time.Duration) (issued Issued, err e
 	if err != nil {
 		return issued, err
 	}
-	if err := durable.WriteFile(filepath.Join(dir, NodeDir, KeyFile), node.key); err != nil {
+	if err := durable.Rewrite(filepath.Join(dir, NodeDir, KeyFile), node.key); err != nil {
 		return issued, err
 	}
-	return issued, durable.WriteFile(certPath, node.cert)
+	return issued, durable.Rewrite(certPath, node.cert)
 }
 
 func readHosts(path string) ([]string, error) {

@@ -90,7 +90,8 @@ func TestCertificatesAndTokensChangeWithoutARestart(t *testing.T) {
 	}()
 	<-following
 
-	testutil.Must(t, auth.Revoke(l.tokensFile, "old"))
+	_, revokeErr := auth.Revoke(l.tokensFile, "old")
+	testutil.Must(t, revokeErr)
 	var err error
 	l.tokens["new"], err = auth.Create(l.tokensFile, auth.Grant{Name: "new", Scope: auth.Admin})
 	testutil.Must(t, err)
