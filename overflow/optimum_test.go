@@ -97,7 +97,7 @@ func TestTheOptimumMatchesExhaustiveSearch(t *testing.T) {
 	}
 }
 
-// With -v, this prints the table in docs/guide/simulator.md.
+// With -v, this prints the table in docs/internals/simulator.md.
 func TestMergesStayCloseToTheOfflineOptimum(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	for _, c := range []struct {

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/spillway-db/spillway/internal/testing/testutil"
+	"github.com/spillway-db/spillway/internal/tools/launch"
 )
 
 // readmePart returns the groups of the first match of pattern in the README.
@@ -23,6 +24,18 @@ func readmePart(t *testing.T, pattern string) []string {
 	return match[1:]
 }
 
+// serveAsTyped starts a node with the arguments that a page gives. Variables keep it off the default ports
+// and directory.
+func (f *federation) serveAsTyped(arguments string) *launch.Node {
+	f.t.Helper()
+	node, err := f.Define()
+	testutil.Must(f.t, err)
+	node.Args = strings.Fields(arguments)
+	node.Env = []string{"SPILLWAY_DATA=" + node.Data, "SPILLWAY_LISTEN=" + node.Listen, "SPILLWAY_PEER=" + node.Peer, "SPILLWAY_HTTP=" + node.HTTP}
+	f.start(node)
+	return node
+}
+
 func TestReadmeExample(t *testing.T) {
 	t.Parallel()
 	serve := readmePart(t, `(?m)^\$ bin/spillway (serve.*)$`)[0]
@@ -33,13 +46,8 @@ func TestReadmeExample(t *testing.T) {
 		t.Errorf("the README's code is not in %s:\n%s", client[0], excerpt)
 	}
 
-	// Variables keep the README's command line off the default ports and directory.
 	f := startFederation(t, 0)
-	node, err := f.Define()
-	testutil.Must(t, err)
-	node.Args = strings.Fields(serve)
-	node.Env = []string{"SPILLWAY_DATA=" + node.Data, "SPILLWAY_LISTEN=" + node.Listen, "SPILLWAY_PEER=" + node.Peer, "SPILLWAY_HTTP=" + node.HTTP}
-	f.start(node)
+	node := f.serveAsTyped(serve)
 	example := exec.CommandContext(t.Context(), "go", "run", client[0])
 	example.Dir, example.Env = "..", append(os.Environ(), "BIGTABLE_EMULATOR_HOST="+node.Listen)
 	var stderr strings.Builder
