@@ -17,9 +17,7 @@ for platform in "$@"; do
   mkdir "$stage/$name"
   CGO_ENABLED=0 GOOS=${platform%/*} GOARCH=${platform#*/} \
     go build -trimpath -ldflags "-s -w -X main.release=$version" -o "$stage/$name/spillway" ./cmd/spillway
-  cp -R README.md docs deploy "$stage/$name"
-  # It builds from source, which an archive lacks.
-  rm "$stage/$name/deploy/compose.yaml"
+  scripts/copy-manual.sh "$stage/$name"
   tar -C "$stage" --owner=0 --group=0 --numeric-owner -czf "$out/$name.tar.gz" "$name"
   archives+=("$name.tar.gz")
 done

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs Spillway outside the checkout, from an archive of the working tree and by go install of the
-# last commit, and runs the demo with each.
+# last commit, and runs the demo with each. It also checks the links in the archive's manual.
 set -euo pipefail
 export CGO_ENABLED=0
 
@@ -29,6 +29,7 @@ try() {
 (cd dist && shasum -a 256 -c SHA256SUMS)
 mkdir unpacked
 tar -C unpacked --strip-components 1 -xzf dist/*.tar.gz
+go -C "$checkout" test -count 1 -run '^TestLinksInTheArchive$' ./test/manual -archive "$scratch/unpacked"
 try "$scratch/unpacked/spillway" "from an archive"
 
 # git is sent to a local clone for the module, and may use nothing but files. The dependencies come from
