@@ -28,8 +28,10 @@ type Config struct {
 	// Bootstrap starts a new journal with this node as its one voter, unless Dir holds one.
 	Bootstrap bool
 	// Size is the overflow threshold, in bytes of memory.
-	Size   int64
-	Logger *slog.Logger
+	Size int64
+	// Witnesses expose a Dir that is an older copy.
+	Witnesses raftgroup.Witnesses
+	Logger    *slog.Logger
 }
 
 // Journal is one replica.
@@ -46,7 +48,7 @@ func Open(config Config) (*Journal, error) {
 	var err error
 	j.group, err = raftgroup.Open(raftgroup.Config[applied]{
 		ID: config.Service, Node: config.Node, Dir: config.Dir, Network: config.Network,
-		Machine: j.machine, Bootstrap: config.Bootstrap, Logger: config.Logger,
+		Machine: j.machine, Bootstrap: config.Bootstrap, Witnesses: config.Witnesses, Logger: config.Logger,
 		// Log files are deleted whole, so they should be small beside a generation.
 		LogSegmentBytes: int(min(max(config.Size/4, 1<<20), 16<<20)),
 	})

@@ -24,7 +24,12 @@ type ReplicaConfig struct {
 	// Found, if set, starts a new index with this node as its one voter, unless Dir holds one.
 	Found *metadata.Found
 	// Seed, if set, is the new index's first changes, numbered from one. They take the place of Found's.
-	Seed   []*metadata.Change
+	Seed []*metadata.Change
+	// Witnesses expose a Dir that is an older copy.
+	Witnesses raftgroup.Witnesses
+	// Vet, if set, must accept the state before a new leader changes it or answers from it. confirm fails
+	// if there is a later leader.
+	Vet    func(ctx context.Context, state *metadata.State, confirm func(context.Context) error) error
 	Logger *slog.Logger
 }
 
@@ -45,7 +50,7 @@ func OpenReplica(config ReplicaConfig) (*Replica, error) {
 	var err error
 	r.group, err = raftgroup.Open(raftgroup.Config[bool]{
 		ID: metadata.IndexGroup, Node: config.Node, Dir: config.Dir, Network: config.Network, Machine: r.machine,
-		Bootstrap: config.Found != nil, LogSegmentBytes: logSegmentBytes, Logger: config.Logger,
+		Bootstrap: config.Found != nil, LogSegmentBytes: logSegmentBytes, Witnesses: config.Witnesses, Logger: config.Logger,
 	})
 	if err != nil {
 		return nil, err

@@ -71,6 +71,11 @@ func (r *Replica) announce(ctx context.Context, term uint64) error {
 	if err := r.sow(ctx); err != nil {
 		return err
 	}
+	if r.config.Vet != nil {
+		if err := r.config.Vet(ctx, r.machine.state(), func(ctx context.Context) error { return r.group.Confirm(ctx, term) }); err != nil {
+			return err
+		}
+	}
 	var commands []metadata.Command
 	if r.config.Found != nil && r.machine.state().Revision == 0 {
 		commands = append(commands, metadata.Command{Found: r.config.Found})

@@ -44,6 +44,7 @@ func (r *Replica) watchLeader() {
 			r.setTimeout(leaderTimeout)
 			wait = leaderTimeout/2 + jitter
 		}
+		r.noteCommit()
 		if pause(r.ctx, wait) != nil {
 			return
 		}
@@ -72,7 +73,7 @@ func (t *transport) RequestPreVote(id raft.ServerID, _ raft.ServerAddress, args 
 			break
 		}
 		// Two candidates that back each other would split the vote.
-		if !r.inbox.backed.within(deferenceTime) {
+		if !r.inbox.backed.within(deferenceTime) && r.mayStand() {
 			// Failures are retried like refusals, and the link has logged them.
 			if answer, err := t.link(id).call(&ask, nil); err == nil && (answer.Success || answer.Term > args.Term) {
 				resp.Term, resp.Granted = answer.Term, answer.Success

@@ -43,6 +43,7 @@ type Config[R any] struct {
 	Bootstrap bool
 	// LogSegmentBytes is the size of the log's files, which are preallocated. It defaults to 8 MiB.
 	LogSegmentBytes int
+	Witnesses       Witnesses
 	Logger          *slog.Logger
 }
 
@@ -60,8 +61,11 @@ func open[R any](config Config[R], vfs types.VFS) (*Group[R], error) {
 	r := newReplica(config.ID, config.Node, config.Logger)
 	err := r.openStores(config.Dir, config.LogSegmentBytes, vfs)
 	if err == nil {
-		if err = r.start(config.Network, fsm[R]{config.Machine, r}, config.Bootstrap); err != nil {
-			err = errors.Join(err, r.log.Close())
+		if err = r.recall(config.Witnesses); err == nil {
+			err = r.start(config.Network, fsm[R]{config.Machine, r}, config.Bootstrap)
+		}
+		if err != nil {
+			err = errors.Join(err, r.log.Close(), r.memory.gauge.close())
 		}
 	}
 	if err != nil {

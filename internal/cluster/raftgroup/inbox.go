@@ -97,12 +97,12 @@ func (in *inbox) serveOne(r *bufio.Reader, w *bufio.Writer, from metadata.NodeID
 
 func (in *inbox) answer(ask *request, body *bufio.Reader, from raft.RPCHeader) (reply, error) {
 	r := in.replica
-	if (ask.Kind == kindPreVote || ask.Kind == kindVote) && in.lacksSnapshot(ask) {
+	if (ask.Kind == kindPreVote || ask.Kind == kindVote) && (in.lacksSnapshot(ask) || r.demand().unmet(metadata.Position{Index: ask.Index, Term: ask.IndexTerm}) != nil) {
 		return reply{Term: r.raft.CurrentTerm()}, nil
 	}
 	switch ask.Kind {
 	case kindProbe:
-		return reply{Term: r.raft.CurrentTerm(), Commit: r.raft.CommitIndex(), Applied: r.applied.Load(), Leaving: r.leaving.within(leavingTime)}, nil
+		return r.standing(), nil
 	case kindHeartbeat:
 		// A follower that is slowly writing this leader's entries is present all the same.
 		if busy := in.busy.Load(); busy != nil && busy.term == ask.Term && ask.Term == r.raft.CurrentTerm() && time.Since(busy.since) < maxBusyTime {
@@ -160,6 +160,9 @@ func (in *inbox) append(ask *request, body *bufio.Reader, from raft.RPCHeader) (
 		return reply{}, err
 	}
 	defer in.endTurn()
+	if forked, err := in.replica.contradicts(ask.Term, entries, true); forked || err != nil {
+		return reply{Term: ask.Term, Commit: contradiction}, err
+	}
 	args := &raft.AppendEntriesRequest{RPCHeader: from, Term: ask.Term, PrevLogEntry: ask.Index, PrevLogTerm: ask.IndexTerm, Entries: entries}
 	// raft would commit up to the end of its own log, past what this request shows to match.
 	args.LeaderCommitIndex = min(ask.Commit, ask.Index+uint64(len(entries)))
@@ -168,7 +171,8 @@ func (in *inbox) append(ask *request, body *bufio.Reader, from raft.RPCHeader) (
 		args.PrevLogEntry, args.PrevLogTerm = 0, 0
 		args.Entries = entries[min(covered-ask.Index, uint64(len(entries))):]
 	}
-	return in.deliver(args)
+	answer, err := in.deliver(args)
+	return in.replica.concur(answer), err
 }
 
 // install receives a snapshot and verifies it before raft hears of it, so that raft's main loop does
@@ -203,6 +207,9 @@ func (in *inbox) install(ask *request, body io.Reader, from raft.RPCHeader) (ans
 	}
 	defer in.endTurn()
 
+	if forked, err := r.contradicts(ask.Term, []*raft.Log{{Index: header.Index, Term: header.Term}}, false); forked || err != nil {
+		return reply{Term: ask.Term, Commit: contradiction}, err
+	}
 	held, err := r.log.holds(header.Index, header.Term)
 	if err != nil {
 		return reply{}, err

@@ -39,6 +39,7 @@ type Replica struct {
 	snapshots *snapshotStore
 	transport *transport
 	inbox     *inbox
+	memory    memory
 
 	fault *fault
 	// ctx ends when the replica begins to stop, and stopped is closed when raft has.
@@ -127,6 +128,7 @@ func (r *Replica) start(network *peer.Network, machine raft.FSM, bootstrap bool)
 	}
 	close(r.inbox.open)
 
+	r.workers.Go(r.survey)
 	r.workers.Go(r.watchLeadership)
 	r.workers.Go(r.watchLeader)
 	r.workers.Go(r.snapshotAsBackstop)
@@ -145,7 +147,8 @@ func (r *Replica) start(network *peer.Network, machine raft.FSM, bootstrap bool)
 		r.cancel(errClosed)
 		r.workers.Wait()
 		r.inbox.wait()
-		return r.log.Close()
+		r.noteCommit()
+		return errors.Join(r.log.Close(), r.memory.gauge.close())
 	})
 	return nil
 }
@@ -166,7 +169,7 @@ func (r *Replica) startRaft(machine raft.FSM) error {
 	var err error
 	var starting sync.WaitGroup
 	starting.Go(func() {
-		r.raft, err = raft.NewRaft(config, machine, r.log, ballot{r.log, r.snapshots}, r.snapshots, r.transport)
+		r.raft, err = raft.NewRaft(config, machine, markedLog{r.log, r}, markedBallot{ballot{r.log, r.snapshots}, r}, r.snapshots, r.transport)
 	})
 	starting.Wait()
 	if r.raft == nil {

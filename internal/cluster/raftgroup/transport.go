@@ -95,6 +95,9 @@ func (t *transport) append(l *link, args *raft.AppendEntriesRequest) (reply, err
 	for {
 		answer, err := l.call(&ask, func(w io.Writer) error { return writeEntries(w, args.Entries) })
 		if err == nil {
+			if err := l.heed(args.Term, answer); err != nil {
+				return reply{}, err
+			}
 			if sent.at = time.Now(); answer.Success {
 				l.setMatch(sent)
 			}
@@ -140,7 +143,7 @@ func (t *transport) InstallSnapshot(id raft.ServerID, _ raft.ServerAddress, args
 		return errors.Join(err, t.awaitReturn(l, args.Term))
 	}
 	*resp = raft.InstallSnapshotResponse{Term: answer.Term, Success: answer.Success}
-	return nil
+	return l.heed(args.Term, answer)
 }
 
 func (t *transport) RequestVote(id raft.ServerID, _ raft.ServerAddress, args *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
