@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/spillway-db/spillway/internal/base/grant"
 	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -41,8 +42,8 @@ func fromStore(err error) error {
 
 // readError names the segment, and counts as damage whatever has no other explanation.
 func readError(id partition.SegmentID, err error) error {
-	if err == nil {
-		return nil
+	if err == nil || grant.IsRefusal(err) {
+		return err
 	}
 	explained := errors.As(err, new(storeError)) || isGivingUp(err) ||
 		errors.Is(err, ErrDamaged) || errors.Is(err, ErrNewerFormat)

@@ -86,19 +86,28 @@ func (w *Writer) add(entry *cell.Entry) error {
 			return err
 		}
 	}
-	if err := w.cells.Add(entry.Key, len(w.row), entry.Value); err != nil {
-		return err
-	}
-	if w.output.size != w.marks.flushed.stored {
-		if err := w.marks.blockWritten(w.totals.raw, w.output.size); err != nil {
-			return err
-		}
-	}
-	w.totals.count(entry.Kind, entry.Key, entry.Value)
 	if entry.Kind == cell.Value {
 		w.runs[len(w.runs)-1].note(entry.Timestamp)
 	}
-	return nil
+	if len(entry.Value) > sstable.StreamedBytes {
+		// Its block is written at once, and the marks must hear of the one before first.
+		if err := w.markBlock(w.cells.EndBlock()); err != nil {
+			return err
+		}
+		w.totals.count(entry.Kind, entry.Key, entry.Value)
+		return w.markBlock(w.cells.Add(entry.Key, len(w.row), entry.Value))
+	}
+	err := w.markBlock(w.cells.Add(entry.Key, len(w.row), entry.Value))
+	w.totals.count(entry.Kind, entry.Key, entry.Value)
+	return err
+}
+
+// markBlock follows a step that returned err, and may have written out the entries counted so far.
+func (w *Writer) markBlock(err error) error {
+	if err != nil || w.output.size == w.marks.flushed.stored {
+		return err
+	}
+	return w.marks.blockWritten(w.totals.raw, w.output.size)
 }
 
 func (r *run) note(timestamp int64) {

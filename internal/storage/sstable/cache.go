@@ -4,6 +4,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"unsafe"
+
+	"github.com/spillway-db/spillway/internal/base/grant"
 )
 
 const (
@@ -20,6 +22,8 @@ const (
 // changes, and readers go on using one that has been evicted.
 type Cache struct {
 	size int64
+	// turn is for the values that are too large to cache.
+	turn *grant.Turn
 
 	mu   sync.Mutex
 	used int64
@@ -39,7 +43,7 @@ type resident struct {
 }
 
 // NewCache returns an empty cache.
-func NewCache(size int64) *Cache { return &Cache{size: size} }
+func NewCache(size int64) *Cache { return &Cache{size: size, turn: grant.NewTurn(0)} }
 
 // Size returns the most bytes that the cache holds.
 func (c *Cache) Size() int64 { return c.size }

@@ -73,16 +73,34 @@ func (f *framer) frame(payload []byte, offset int64) []byte {
 	return binary.LittleEndian.AppendUint32(body, frameChecksum(f.salt, offset, body))
 }
 
-// compress reports whether it saved an eighth. Less is not worth undoing at every read.
+// compress reports whether that was worth it.
 func (f *framer) compress(payload []byte) bool {
 	f.compressed = s2.EncodeSnappy(resized(f.compressed, s2.MaxEncodedLen(len(payload))+frameTailBytes), payload)
-	return len(f.compressed) <= len(payload)-len(payload)/8
+	return saves(len(f.compressed), len(payload))
+}
+
+// saves reports whether compression saved an eighth. Less is not worth undoing at every read.
+func saves(compressed, size int) bool { return compressed <= size-size/8 }
+
+func isIntact(stored []byte, salt uint32, offset int64) bool {
+	size := len(stored) - frameTailBytes
+	return size >= 0 && frameChecksum(salt, offset, stored[:size+1]) == binary.LittleEndian.Uint32(stored[size+1:])
+}
+
+// inflatedSize returns the size of a compressed frame's payload, or else zero. It does not check the frame.
+func inflatedSize(stored []byte) int {
+	if size := len(stored) - frameTailBytes; size >= 0 && stored[size] == snappy {
+		if length, err := s2.DecodedLen(stored[:size]); err == nil && length <= maxFrameBytes {
+			return length
+		}
+	}
+	return 0
 }
 
 // unframe checks a frame and returns its payload, which lies in stored or else in room.
 func unframe(stored []byte, salt uint32, offset int64, room *[]byte) ([]byte, error) {
 	size := len(stored) - frameTailBytes
-	if size < 0 || frameChecksum(salt, offset, stored[:size+1]) != binary.LittleEndian.Uint32(stored[size+1:]) {
+	if !isIntact(stored, salt, offset) {
 		return nil, damage("the %d bytes at offset %d fail their checksum", len(stored), offset)
 	}
 	if stored[size] == plain {

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"context"
 	"math/rand/v2"
+
+	"github.com/spillway-db/spillway/internal/base/grant"
 )
 
 // Use says what a read is for.
@@ -46,6 +48,7 @@ type Iterator struct {
 	frames          loader
 	// unloaded says that the block is lone, and that the cursor has only its key.
 	unloaded bool
+	large    largeValue
 	// streak is the bytes of the blocks that have been read one after another.
 	streak int64
 
@@ -63,6 +66,7 @@ func (it *Iterator) Open(ctx context.Context, table *Reader, lower, upper []byte
 
 // Close lets go of the table, and keeps buffers for the next Open.
 func (it *Iterator) Close() {
+	it.unload()
 	*it = Iterator{cursor: blockCursor{key: it.cursor.key[:0]}, frames: it.frames.emptied()}
 }
 
@@ -93,6 +97,7 @@ func (it *Iterator) Err() error { return it.err }
 
 // SeekGE moves to the first entry at or after key.
 func (it *Iterator) SeekGE(key []byte) bool {
+	it.unload()
 	if bytes.Compare(key, it.lower) < 0 {
 		key = it.lower
 	}
@@ -107,6 +112,7 @@ func (it *Iterator) Next() bool {
 	case it.cursor.step():
 		it.landed = bytes.Compare(it.cursor.key, it.upper) < 0
 	default:
+		it.unload()
 		var ended bool
 		if it.landed, ended = it.seekInPage(it.blockAt+1, nil); !ended {
 			it.landed = it.seekFrom(it.pageAt+1, nil)
@@ -142,6 +148,7 @@ func (it *Iterator) seekInPage(nth int, key []byte) (landed, ended bool) {
 
 // SeekLT moves to the last entry before key.
 func (it *Iterator) SeekLT(key []byte) bool {
+	it.unload()
 	if bytes.Compare(key, it.upper) > 0 {
 		key = it.upper
 	}
@@ -207,12 +214,16 @@ func (it *Iterator) load(nth int) bool {
 	return it.err == nil
 }
 
-func (it *Iterator) block(nth int) ([]byte, error) {
+func (it *Iterator) block(nth int) (block []byte, err error) {
 	page := it.page.page
 	slot := &page.cached[nth]
 	if cached := slot.Load(); cached != nil {
 		if it.use != Background {
 			cached.touch(blockLives)
+		}
+		if page.children[nth].lone && len(cached.block) > grant.LargeBytes {
+			// The reader keeps it alive, even if the cache does not.
+			return cached.block, it.pay(len(cached.block))
 		}
 		return cached.block, nil
 	}
@@ -222,7 +233,11 @@ func (it *Iterator) block(nth int) ([]byte, error) {
 		ahead = it.readAhead(nth)
 	}
 	it.streak += end - start
-	block, err := it.frames.load(it.ctx, it.table, start, end, ahead)
+	if page.children[nth].lone {
+		block, err = it.readLone(start, end, ahead)
+	} else {
+		block, err = it.frames.load(it.ctx, it.table, start, end, ahead)
+	}
 	wanted := it.use == Warm || (it.use != Background && rand.N(admitOneIn) == 0)
 	if cache := it.table.cache; err == nil && wanted && cache.fits(len(block)) {
 		cache.admit(it.page, slot, &resident{block: bytes.Clone(block)})

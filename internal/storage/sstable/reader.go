@@ -86,14 +86,18 @@ func (l *loader) holds(start, end int64) bool {
 	return start >= l.offset && end <= l.offset+int64(len(l.stored))
 }
 
-// load returns the payload of the frame from start to end, valid until the next load. If it has to read,
-// it reads on up to ahead.
+// load returns the payload of the frame from start to end, valid until the next load.
 func (l *loader) load(ctx context.Context, r *Reader, start, end, ahead int64) ([]byte, error) {
+	stored, err := l.read(ctx, r, start, end, ahead)
+	if err != nil {
+		return nil, err
+	}
+	return unframe(stored, r.salt, start, &l.inflated)
+}
+
+// read returns the frame itself. If it has to read, it reads on up to ahead.
+func (l *loader) read(ctx context.Context, r *Reader, start, end, ahead int64) ([]byte, error) {
 	if !l.holds(start, end) {
-		// The room for one huge value is not held through the rest of a scan.
-		if ahead-start < int64(cap(l.stored)/4) && max(cap(l.stored), cap(l.inflated)) > 2*backgroundReadAhead {
-			*l = loader{}
-		}
 		stored := resized(l.stored, int(ahead-start))
 		l.stored, l.offset = stored[:0], start
 		if err := r.source.ReadAt(ctx, stored, start); err != nil {
@@ -101,7 +105,7 @@ func (l *loader) load(ctx context.Context, r *Reader, start, end, ahead int64) (
 		}
 		l.stored = stored
 	}
-	return unframe(l.stored[start-l.offset:end-l.offset], r.salt, start, &l.inflated)
+	return l.stored[start-l.offset : end-l.offset], nil
 }
 
 // emptied returns a loader for another table, with those buffers that are worth keeping.

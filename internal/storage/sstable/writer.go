@@ -46,7 +46,8 @@ func NewWriter(to io.Writer, salt uint32) *Writer {
 }
 
 // Add appends an entry, whose key must follow the last. The first rowLength bytes of the key are its row,
-// and no row may start with another. Whatever Add writes out holds just the entries before this one.
+// and no row may start with another. Whatever Add writes out holds just the entries before this one,
+// except that a value of over StreamedBytes is written out too.
 func (w *Writer) Add(key []byte, rowLength int, value []byte) error {
 	head := sharedHead(w.last, key)
 	if head == len(key) || (head < len(w.last) && key[head] < w.last[head]) {
@@ -56,9 +57,9 @@ func (w *Writer) Add(key []byte, rowLength int, value []byte) error {
 		return fmt.Errorf("key %q has a value of %d bytes, which is too large to store", key, len(value))
 	}
 	full, filled, newRow := max(BlockBytes, blockInKeys*len(key)), len(w.block.data), head < rowLength
-	lone := len(value) >= full
-	if filled > 0 && (lone || w.lone || filled >= 2*full || (newRow && filled >= full)) {
-		if err := w.endBlock(); err != nil {
+	lone := len(value) >= min(full, StreamedBytes)
+	if lone || w.lone || filled >= 2*full || (newRow && filled >= full) {
+		if err := w.EndBlock(); err != nil {
 			return err
 		}
 	}
@@ -70,18 +71,31 @@ func (w *Writer) Add(key []byte, rowLength int, value []byte) error {
 	if newRow || len(w.rows) == 0 {
 		w.rows = append(w.rows, hashRow(key[:rowLength]))
 	}
+	if len(value) > StreamedBytes {
+		w.last = append(w.last[:head], key[head:]...)
+		return w.stream(key, value)
+	}
 	w.block.add(w.last, key, value, head)
 	w.last = append(w.last[:head], key[head:]...)
 	return nil
 }
 
-func (w *Writer) endBlock() error {
+// EndBlock writes out the entries so far.
+func (w *Writer) EndBlock() error {
+	if w.block.entries == 0 {
+		return nil
+	}
 	size, err := w.write(w.block.finish())
+	w.index(size)
+	return err
+}
+
+// index lists the block that has just been written.
+func (w *Writer) index(size int) {
 	w.page.add(w.bound, size, w.lone)
 	if w.page.count >= pageBlocks || len(w.rows) >= pageRows || len(w.page.children) >= pageBoundBytes {
 		w.endPage()
 	}
-	return err
 }
 
 func (w *Writer) endPage() {
@@ -98,10 +112,8 @@ func (w *Writer) write(payload []byte) (int, error) {
 // Finish writes the rest of the table. The pages come last and together, so a remote store yields them
 // in few reads.
 func (w *Writer) Finish() (Layout, error) {
-	if w.block.entries > 0 {
-		if err := w.endBlock(); err != nil {
-			return Layout{}, err
-		}
+	if err := w.EndBlock(); err != nil {
+		return Layout{}, err
 	}
 	if w.page.count > 0 {
 		w.endPage()
