@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/spillway-db/spillway/internal/base/cell"
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/storage/segment"
 	"github.com/spillway-db/spillway/journal"
@@ -44,6 +45,7 @@ type Environment struct {
 	Warm func(ctx context.Context, target metadata.ServiceID, view partition.View) error
 	// MergeLimit, if set, returns the most that the segment store has room for a merge to write.
 	MergeLimit func() int64
+	Health     *health.Board
 	Logger     *slog.Logger
 }
 
@@ -93,6 +95,7 @@ func NewManager(env Environment, config Config) *Manager {
 
 // Run plans until ctx ends, and returns when its tasks have stopped.
 func (m *Manager) Run(ctx context.Context) {
+	defer m.forgetTerm()
 	var workers sync.WaitGroup
 	defer workers.Wait()
 	workers.Go(func() { m.followIndex(ctx) })
@@ -100,7 +103,7 @@ func (m *Manager) Run(ctx context.Context) {
 	for {
 		reshaped := m.env.Journal.Reshaped()
 		started, err := m.plan(time.Now())
-		m.complain(ctx, "could not plan", err)
+		m.noteChore(ctx, planning, err)
 		for _, r := range started {
 			workers.Go(func() { m.finish(ctx, r, r.execute(ctx)) })
 		}
@@ -226,7 +229,7 @@ func (m *Manager) recall(snapshot *Snapshot) {
 	}
 	for id, past := range m.history {
 		if p := snapshot.Index.Partition(id); p == nil || p.Owner != m.env.Service {
-			delete(m.history, id)
+			m.forgetPartition(id)
 			continue
 		}
 		activity := snapshot.Activity[id]
@@ -257,7 +260,7 @@ func excludes(a, b Task) bool {
 }
 
 func (m *Manager) finish(ctx context.Context, r *run, err error) {
-	m.complain(ctx, "a "+string(r.task.Action)+" failed", err)
+	m.noteTask(ctx, r.task, err)
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.running = slices.DeleteFunc(m.running, func(other *run) bool { return other == r })

@@ -1,13 +1,12 @@
 package overflow
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"slices"
 	"time"
 
 	"github.com/spillway-db/spillway/internal/base/notify"
-	"github.com/spillway-db/spillway/internal/cluster/raftgroup"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -32,8 +31,8 @@ func (m *Manager) followIndex(ctx context.Context) {
 	for {
 		changed, reshaped := m.env.Index.Changed(), m.env.Journal.Reshaped()
 		var retry <-chan time.Time
-		if err := m.Reconcile(); err != nil {
-			m.complain(ctx, "could not reconcile the journal with the metadata index", err)
+		err := m.Reconcile()
+		if m.noteChore(ctx, reconciling, err); err != nil {
 			retry = time.After(50 * time.Millisecond)
 		}
 		select {
@@ -49,12 +48,14 @@ func (m *Manager) followIndex(ctx context.Context) {
 // tidy aborts the attempts that no task is running, and keeps the service's flush time current.
 func (m *Manager) tidy(ctx context.Context) {
 	for notify.Wait(ctx, nil, notify.Beat(tidyEvery)) == nil {
+		var failed error
 		for _, id := range m.abandoned() {
 			abort := &metadata.Abort{Attempt: id, Failure: "its task lost touch with the metadata index"}
 			_, err := m.env.Index.Propose(ctx, metadata.Command{Abort: abort})
-			m.complain(ctx, "could not abort an attempt", err)
+			failed = cmp.Or(failed, err)
 		}
-		m.complain(ctx, "could not record how fresh the segments are", m.markFlushed(ctx, m.config.MaxAge/4))
+		m.noteChore(ctx, aborting, failed)
+		m.noteChore(ctx, marking, m.markFlushed(ctx, m.config.MaxAge/4))
 	}
 }
 
@@ -93,16 +94,4 @@ func (m *Manager) markFlushed(ctx context.Context, step time.Duration) error {
 	}
 	_, err := m.env.Index.Propose(ctx, metadata.Command{MarkFlushed: &metadata.MarkFlushed{Service: m.env.Service, Through: through}})
 	return err
-}
-
-// complain logs an error, quietly if it only means that the term is ending or that a race was lost.
-func (m *Manager) complain(ctx context.Context, what string, err error) {
-	switch {
-	case err == nil:
-	case ctx.Err() != nil, errors.Is(err, raftgroup.ErrNotLeader), errors.Is(err, raftgroup.ErrUnknown),
-		errors.Is(err, metadata.ErrConflict), errors.Is(err, errOvertaken):
-		m.env.Logger.Debug(what, "error", err)
-	default:
-		m.env.Logger.Warn(what, "error", err)
-	}
 }

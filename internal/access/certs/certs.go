@@ -100,10 +100,21 @@ func (n *Node) Run(ctx context.Context, logger *slog.Logger) {
 // WarnOfExpiry logs twice a day while the certificate is near its end, until ctx ends.
 func (n *Node) WarnOfExpiry(ctx context.Context, logger *slog.Logger) {
 	for pause := time.Duration(0); notify.Wait(ctx, nil, pause) == nil; pause = expiryCheckEvery {
-		if expires := n.files.Get().expires; time.Until(expires) < expiryNotice {
-			logger.Warn("the node's certificate is about to expire; renew it with 'spillway certs --renew'", "expires", expires)
+		if n.Expiring() != nil {
+			logger.Warn("the node's certificate is about to expire; renew it with 'spillway certs --renew'", "expires", n.files.Get().expires)
 		}
 	}
+}
+
+// Err returns why the files could not be reloaded, or nil.
+func (n *Node) Err() error { return n.files.Err() }
+
+// Expiring says when the node's certificate or its authority runs out, if that is soon or past.
+func (n *Node) Expiring() error {
+	if expires := n.files.Get().expires; time.Until(expires) < expiryNotice {
+		return fmt.Errorf("it or its authority is valid only until %s", expires.UTC().Format(time.RFC3339))
+	}
+	return nil
 }
 
 // Expiry returns when the node's certificate runs out.

@@ -21,6 +21,8 @@ type Value[T any] struct {
 	paths   []string
 	parse   func(contents []string) (*T, error)
 	current atomic.Pointer[T]
+	// failure is why the files were refused, until they are accepted again.
+	failure atomic.Pointer[error]
 	// seen is the last poll's reading, and judged the last that was parsed or complained of.
 	seen, judged reading
 }
@@ -66,6 +68,14 @@ func (v *Value[T]) adopt(r reading) error {
 // Get returns the value, which is a new pointer after each reload.
 func (v *Value[T]) Get() *T { return v.current.Load() }
 
+// Err returns why the value is not what the files now hold, or nil.
+func (v *Value[T]) Err() error {
+	if failure := v.failure.Load(); failure != nil {
+		return *failure
+	}
+	return nil
+}
+
 // Poll looks at the files once, and reports each change once. It waits until two polls agree, since
 // a file may be half written, or a certificate ahead of its key. Only one goroutine may poll.
 func (v *Value[T]) Poll() (changed bool, err error) {
@@ -74,6 +84,7 @@ func (v *Value[T]) Poll() (changed bool, err error) {
 		return false, nil
 	}
 	err = v.adopt(v.seen)
+	v.failure.Store(&err)
 	return err == nil, err
 }
 

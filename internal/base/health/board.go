@@ -15,9 +15,9 @@ const (
 	Patience = 5 * time.Second
 	// A failure that does not recur is forgotten, since its activity may have lost its purpose and so
 	// never succeed: after three times the longest wait between its tries, and at least minMemory.
-	minMemory = time.Minute
-	// firstMemory applies until there has been a second try, which for the slowest activity takes this long.
-	firstMemory = time.Hour + time.Minute
+	minMemory = 20 * time.Second
+	// firstMemory applies until there has been a second try, and outlasts one that has to time out.
+	firstMemory = 2 * time.Minute
 
 	// maxPerKind keeps a flood of one kind from crowding out another.
 	maxPerKind = 16
@@ -27,7 +27,8 @@ const (
 // Board holds a node's problems. A nil Board holds nothing and ignores every report.
 type Board struct {
 	mu      sync.Mutex
-	entries map[Kind]map[string]*entry
+	entries map[Kind]map[Topic]*entry
+	calls   map[*call]struct{}
 }
 
 type entry struct {
@@ -39,7 +40,9 @@ type entry struct {
 }
 
 // NewBoard returns an empty Board.
-func NewBoard() *Board { return &Board{entries: map[Kind]map[string]*entry{}} }
+func NewBoard() *Board {
+	return &Board{entries: map[Kind]map[Topic]*entry{}, calls: map[*call]struct{}{}}
+}
 
 // Report records one try of an activity that is retried. A nil err clears the topic. Failures become a
 // problem once they have gone on for Patience with no success between. A cancelled try counts for nothing.
@@ -62,7 +65,7 @@ func (b *Board) Clear(topic Topic) {
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	delete(b.entries[topic.Kind], clip(topic.Subject))
+	delete(b.entries[topic.Kind], topic.clipped())
 }
 
 func (b *Board) record(topic Topic, cause, next string, held bool) {
@@ -71,51 +74,51 @@ func (b *Board) record(topic Topic, cause, next string, held bool) {
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	now, subject := time.Now(), clip(topic.Subject)
+	now, topic := time.Now(), topic.clipped()
 	b.forget(now)
 	entries := b.entries[topic.Kind]
 	if entries == nil {
-		entries = map[string]*entry{}
+		entries = map[Topic]*entry{}
 		b.entries[topic.Kind] = entries
 	}
-	e := entries[subject]
+	e := entries[topic]
 	if e == nil {
 		if len(entries) == maxPerKind && !evictBlip(entries) {
 			// The kind already shows. An activity will report again once there is room.
 			return
 		}
 		e = &entry{first: now, last: now}
-		entries[subject] = e
+		entries[topic] = e
 	}
 	e.longestWait = max(e.longestWait, now.Sub(e.last))
 	e.cause, e.next, e.last, e.held = clip(cause), clip(next), now, held
 }
 
-// evictBlip drops the entry that failed last of those that are not problems yet, so that under a flood
+// evictBlip drops the newest of those that are not problems yet, so that under a flood
 // the earlier ones still get to be.
-func evictBlip(entries map[string]*entry) bool {
-	var subject string
+func evictBlip(entries map[Topic]*entry) bool {
+	var topic Topic
 	var newest *entry
-	for s, e := range entries {
+	for t, e := range entries {
 		if !e.isProblem() && (newest == nil || e.first.After(newest.first)) {
-			subject, newest = s, e
+			topic, newest = t, e
 		}
 	}
 	if newest != nil {
-		delete(entries, subject)
+		delete(entries, topic)
 	}
 	return newest != nil
 }
 
 func (b *Board) forget(now time.Time) {
 	for _, entries := range b.entries {
-		for subject, e := range entries {
+		for topic, e := range entries {
 			memory := max(minMemory, 3*e.longestWait)
 			if e.longestWait == 0 {
 				memory = firstMemory
 			}
 			if !e.held && now.Sub(e.last) > memory {
-				delete(entries, subject)
+				delete(entries, topic)
 			}
 		}
 	}
@@ -132,16 +135,19 @@ func (b *Board) Problems() []Problem {
 	defer b.mu.Unlock()
 	now := time.Now()
 	b.forget(now)
-	var problems []Problem
-	for kind, entries := range b.entries {
-		for subject, e := range entries {
+	problems := b.hung(now)
+	for _, entries := range b.entries {
+		for topic, e := range entries {
 			if e.isProblem() {
-				problems = append(problems, Problem{Topic{kind, subject}, e.cause, e.next, now.Sub(e.first)})
+				problems = append(problems, Problem{topic, e.cause, e.next, now.Sub(e.first)})
 			}
 		}
 	}
-	slices.SortFunc(problems, func(a, b Problem) int { return a.Compare(b.Topic) })
-	return problems
+	slices.SortFunc(problems, func(a, b Problem) int {
+		return cmp.Or(a.Compare(b.Topic), cmp.Compare(b.For, a.For), cmp.Compare(a.Instance, b.Instance))
+	})
+	// Of the instances of one subject, the oldest speaks for all.
+	return slices.CompactFunc(problems, func(a, b Problem) bool { return a.Compare(b.Topic) == 0 })
 }
 
 // Compare orders topics as Kinds does, which puts the store before what fails for want of it.
@@ -150,6 +156,11 @@ func (t Topic) Compare(other Topic) int {
 	return cmp.Or(
 		cmp.Compare(slices.Index(kinds, t.Kind), slices.Index(kinds, other.Kind)),
 		cmp.Compare(t.Kind, other.Kind), cmp.Compare(t.Subject, other.Subject))
+}
+
+func (t Topic) clipped() Topic {
+	t.Subject = clip(t.Subject)
+	return t
 }
 
 // clip makes text one bounded line of valid UTF-8, which protobuf insists on.

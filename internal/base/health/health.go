@@ -27,6 +27,7 @@ const (
 	Disk             Kind = "disk"
 	Memory           Kind = "memory"
 	Network          Kind = "network"
+	Startup          Kind = "startup"
 	Damage           Kind = "damage"
 	Behind           Kind = "behind"
 	Clock            Kind = "clock"
@@ -36,7 +37,7 @@ const (
 func Kinds() []Kind {
 	return []Kind{
 		Store, Build, Merge, Task, RecoverySnapshot, Collection, Reload, Certificate, Settings, Index, Journal,
-		Replication, Balancer, Reservations, Cache, Disk, Memory, Network, Damage, Behind, Clock,
+		Replication, Balancer, Reservations, Cache, Disk, Memory, Network, Startup, Damage, Behind, Clock,
 	}
 }
 
@@ -46,6 +47,9 @@ type Topic struct {
 	Kind Kind
 	// Subject says what is wrong, as a clause: "recovery snapshots cannot be stored".
 	Subject string
+	// Instance tells apart a node's activities that have one Subject, such as the builds of two journals,
+	// so that the success of one does not hide the failure of another. It is never shown.
+	Instance uint64
 }
 
 // Problem is something that is wrong now.
@@ -58,3 +62,6 @@ type Problem struct {
 	// For is how long it has lasted, by the monotonic clock.
 	For time.Duration
 }
+
+// String puts the problem in one line, for an error or a log.
+func (p Problem) String() string { return p.Subject + ": " + p.Cause }

@@ -11,6 +11,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/spillway-db/spillway/internal/base/codec"
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/base/wire"
 	"github.com/spillway-db/spillway/internal/cluster/peer"
@@ -25,6 +26,9 @@ const (
 
 // Client is a node's copy of the index, and its way to the leader. Run keeps both current.
 type Client struct {
+	// Health may be set before Run.
+	Health *health.Board
+
 	network *peer.Network
 	// known are the voters to ask before the first state arrives.
 	known  []metadata.NodeID

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/base/wire"
 	"github.com/spillway-db/spillway/metadata"
@@ -37,6 +38,7 @@ type watch struct {
 
 // Run follows the leader, wherever it goes, until ctx ends.
 func (c *Client) Run(ctx context.Context) {
+	topic := health.Topic{Kind: health.Index, Subject: "the metadata index cannot be followed"}
 	for ctx.Err() == nil {
 		found := c.search(ctx)
 		if found == nil {
@@ -49,6 +51,7 @@ func (c *Client) Run(ctx context.Context) {
 		found.cancel()
 		if errors.Is(err, errUnusable) {
 			c.logger.Error("cannot follow the metadata index; is this node's build older than the leader's?", "error", err)
+			c.Health.Report(topic, err, "Run the same release on that node as on the index's leader.")
 			if notify.Wait(ctx, nil, searchLimit) != nil {
 				return
 			}

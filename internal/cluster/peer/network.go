@@ -16,6 +16,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -26,6 +27,7 @@ type Config struct {
 	Federation string
 	Node       metadata.NodeID
 	Security   Security
+	Health     *health.Board
 	Logger     *slog.Logger
 	// Dial replaces the TCP dialer, so that tests can cut links.
 	Dial func(ctx context.Context, address string) (net.Conn, error)
@@ -180,11 +182,13 @@ func (n *Network) dial(ctx context.Context, address string, to metadata.NodeID, 
 }
 
 func (n *Network) accept() {
+	topic := health.Topic{Kind: health.Network, Subject: "connections from other nodes cannot be accepted"}
 	for failing := false; ; {
 		conn, err := n.listener.Accept()
 		switch {
 		case err == nil:
 			failing = false
+			n.config.Health.Clear(topic)
 			go n.serve(conn)
 		case n.ctx.Err() != nil || errors.Is(err, net.ErrClosed):
 			return
@@ -194,6 +198,7 @@ func (n *Network) accept() {
 				n.config.Logger.Warn("cannot accept peer connections", "error", err)
 			}
 			failing = true
+			n.config.Health.Report(topic, err, "Raise the node's limit on open files, or find out which client holds so many connections.")
 			time.Sleep(acceptRetryPause)
 		}
 	}

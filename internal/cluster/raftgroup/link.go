@@ -40,6 +40,7 @@ type link struct {
 	cancel context.CancelFunc
 	// failingSince is zero while calls succeed.
 	failingSince time.Time
+	failure      error
 	reported     bool
 	matched      match
 }
@@ -161,7 +162,7 @@ func (l *link) reset() {
 func (l *link) note(err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	switch {
+	switch l.failure = err; {
 	case err == nil:
 		if l.reported {
 			l.replica.logger.Info("a raft replica is in reach again", "peer", l.network.Name(l.to))

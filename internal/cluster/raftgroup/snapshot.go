@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -23,6 +24,8 @@ var errSuperseded = errors.New("a snapshot from the leader took its place")
 // let the older one finish last.
 type snapshotting struct {
 	turn semaphore
+	// failure is nil unless the last snapshot failed.
+	failure atomic.Pointer[snapshotFailure]
 
 	mu       sync.Mutex
 	ctx      context.Context
@@ -88,7 +91,7 @@ func (r *Replica) TakeSnapshot(ctx context.Context) error {
 }
 
 // SnapshotOn takes a snapshot each time due fires, until ctx ends. After a failure the log just stays
-// longer, until the next.
+// longer, until the backstop tries again.
 func (r *Replica) SnapshotOn(ctx context.Context, due <-chan struct{}) {
 	for {
 		select {
@@ -96,19 +99,17 @@ func (r *Replica) SnapshotOn(ctx context.Context, due <-chan struct{}) {
 			return
 		case <-due:
 		}
-		if err := r.TakeSnapshot(ctx); err != nil && ctx.Err() == nil {
-			r.logger.Warn("could not take a snapshot", "error", err)
-		}
+		r.trySnapshot(ctx, "could not take a snapshot")
 	}
 }
 
 func (r *Replica) snapshotAsBackstop() {
 	for pause(r.ctx, backstopInterval) == nil {
-		if r.raft.AppliedIndex() < r.snapshots.latest.Load().Index+backstopEntries {
-			continue
-		}
-		if err := r.TakeSnapshot(r.ctx); err != nil && r.ctx.Err() == nil {
-			r.logger.Warn("the raft log is long and cannot be trimmed", "error", err)
+		switch {
+		case r.raft.AppliedIndex() >= r.snapshots.latest.Load().Index+backstopEntries:
+			r.trySnapshot(r.ctx, "the raft log is long and cannot be trimmed")
+		case r.snapshotting.failure.Load() != nil:
+			r.trySnapshot(r.ctx, "could not take a snapshot")
 		}
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/metadata"
 )
@@ -53,6 +54,7 @@ type Config struct {
 	Liveness Liveness
 	// ReplaceAfter defaults to DefaultReplaceAfter.
 	ReplaceAfter time.Duration
+	Health       *health.Board
 	Logger       *slog.Logger
 }
 
@@ -61,10 +63,16 @@ func Maintain(ctx context.Context, config Config) {
 	config.ReplaceAfter = cmp.Or(config.ReplaceAfter, DefaultReplaceAfter)
 	logger := cmp.Or(config.Logger, slog.Default()).With("group", uint64(config.Group))
 	var transferFailed time.Time
+	topic := health.Topic{Kind: health.Replication, Subject: "a raft group's voters or leader cannot be changed", Instance: uint64(config.Group)}
+	defer config.Health.Clear(topic)
 	lastWell := time.Now()
 	for ctx.Err() == nil {
 		step := config.next(time.Since(transferFailed) < transferPause)
 		err := config.take(ctx, step)
+		// A transfer that failed is followed by a rest, which is no cure.
+		if step.Action != Rest || time.Since(transferFailed) > 2*transferPause {
+			config.Health.Report(topic, step.failure(config.name(step.Node), err), "Read the log of the node that the error names, and make sure that it is in reach. It is tried again by itself.")
+		}
 		switch {
 		case step.Action == Rest:
 			lastWell = time.Now()
@@ -84,6 +92,13 @@ func Maintain(ctx context.Context, config Config) {
 		case <-time.After(notify.Beat(reviewInterval)):
 		}
 	}
+}
+
+func (s Step) failure(peer string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%v %s, since %s: %w", s.Action, peer, s.Reason, err)
 }
 
 func (c *Config) next(keepLeader bool) Step {

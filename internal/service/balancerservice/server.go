@@ -13,6 +13,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/spillway-db/spillway/internal/base/codec"
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/base/wire"
 	"github.com/spillway-db/spillway/internal/cluster/metaindex"
@@ -43,6 +44,7 @@ type Config struct {
 	Network  *peer.Network
 	Index    *metaindex.Client
 	Liveness Liveness
+	Health   *health.Board
 	Logger   *slog.Logger
 }
 
@@ -69,12 +71,14 @@ func NewServer(config Config) *Server { return &Server{config: config} }
 
 // Run claims the role whenever it is vacant, until ctx ends.
 func (s *Server) Run(ctx context.Context) {
-	for {
+	topic := health.Topic{Kind: health.Balancer, Subject: "the load balancer's role is vacant and cannot be claimed"}
+	for round := s.config.Health.NewRound(); ; round.Finish() {
 		if state := s.config.Index.State(); s.vacant(state) {
 			claim := &metadata.ClaimBalancer{Node: s.config.Node, Previous: state.Balancer}
 			_, err := s.config.Index.Propose(ctx, metadata.Command{ClaimBalancer: claim})
 			if err != nil && ctx.Err() == nil && !errors.Is(err, metadata.ErrConflict) {
 				s.config.Logger.Warn("could not become the active balancer", "error", err)
+				round.Report(topic, err, "Make sure that the metadata index has a quorum, and that the node can reach it.")
 			}
 		}
 		if notify.Wait(ctx, nil, notify.Beat(checkEvery)) != nil {

@@ -13,6 +13,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/spillway-db/spillway/internal/base/cell"
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/wire"
 	"github.com/spillway-db/spillway/internal/cluster/metaindex"
 	"github.com/spillway-db/spillway/internal/cluster/peer"
@@ -60,6 +61,7 @@ type Config struct {
 	Advise func(context.Context, loadbalancer.Report) (loadbalancer.Advice, error)
 	// Maintain looks after a group's voters for as long as a term lasts.
 	Maintain func(ctx context.Context, group metadata.ServiceID, replica *raftgroup.Replica, term uint64)
+	Health   *health.Board
 	Logger   *slog.Logger
 }
 

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/journal"
 	"github.com/spillway-db/spillway/loadbalancer"
@@ -35,11 +36,14 @@ func (r *Replica) lead(ctx context.Context, leader *journal.Leader) {
 	s := &service{Config: config, id: r.id, term: ctx, journal: leader, locks: newRowLocks()}
 	s.manager = overflow.NewManager(overflow.Environment{
 		Service: r.id, Journal: leader, Index: config.Index, Segments: config.Segments, Warm: config.Warm, Logger: r.logger,
-		MergeLimit: config.Resources.MergeLimit,
+		MergeLimit: config.Resources.MergeLimit, Health: config.Health,
 	}, config.Overflow)
+	stuck := health.Topic{Kind: health.Journal, Subject: "a journal's new leader cannot begin to serve", Instance: uint64(r.id)}
+	defer config.Health.Clear(stuck)
 	for {
 		err := s.takeOver(ctx)
 		if err == nil {
+			config.Health.Clear(stuck)
 			break
 		}
 		if notify.Wait(ctx, nil, takeOverPause) != nil {
@@ -48,6 +52,7 @@ func (r *Replica) lead(ctx context.Context, leader *journal.Leader) {
 		// A refusal means that a later leader, or the service's retirement, came first.
 		if _, refused := errors.AsType[*metadata.Refusal](err); !refused {
 			r.logger.Warn("could not take up the lead of the data service", "error", err)
+			config.Health.Report(stuck, err, "Make sure that the metadata index has a quorum, and that the node can reach it.")
 		}
 	}
 	r.host.mu.Lock()

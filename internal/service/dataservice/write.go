@@ -116,6 +116,9 @@ func (s *service) log(ctx context.Context, write *journal.Write) (journal.Outcom
 	arrived := time.Now()
 	outcome, err := s.journal.Write(ctx, write)
 	s.delay.add(time.Since(arrived))
+	if errors.Is(err, journal.ErrBacklog) {
+		return outcome, s.explainBacklog(err)
+	}
 	if outcome.Verdict == journal.Applied {
 		s.manager.Wrote(write.Table, write.Batch)
 	}

@@ -13,6 +13,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -232,6 +233,10 @@ func (r *reservations) renew(ctx context.Context, ids []metadata.ReservationID, 
 	limited, cancel := context.WithTimeout(ctx, indexTimeout)
 	defer cancel()
 	_, err := r.Index.Propose(limited, metadata.Command{Renew: &metadata.Renew{Reservations: ids, Lease: lease}})
+	if lease > 0 {
+		topic := health.Topic{Kind: health.Reservations, Subject: "a scan server cannot renew its reservations, so its scans may have to start again"}
+		r.Health.Report(topic, err, "Make sure that the metadata index has a quorum, and that the node can reach it.")
+	}
 	if err != nil && lease > 0 && ctx.Err() == nil {
 		r.Logger.Warn("could not renew the scan server's reservations", "error", err)
 	}

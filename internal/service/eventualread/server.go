@@ -12,6 +12,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/query/partitionscan"
 	"github.com/spillway-db/spillway/internal/storage/segment"
 	"github.com/spillway-db/spillway/metadata"
@@ -32,6 +33,7 @@ type Config struct {
 	// Segments has a cache that no data service shares.
 	Segments partition.Segments
 	Runner   *partitionscan.Runner
+	Health   *health.Board
 	Logger   *slog.Logger
 
 	// Slots is how many scans may read at once.

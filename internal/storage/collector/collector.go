@@ -16,6 +16,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/base/wire"
 	"github.com/spillway-db/spillway/internal/storage/objectstore"
@@ -56,6 +57,7 @@ type Collector struct {
 	Ask func(context.Context, metadata.NodeID) (*wire.PinnedResponse, error)
 	// Horizon, if set, holds back the segments that retired after the revision which it returns.
 	Horizon func() metadata.Revision
+	Health  *health.Board
 	Logger  *slog.Logger
 
 	// silent holds when each node that is not answering was first asked in vain.
@@ -64,18 +66,24 @@ type Collector struct {
 
 // Run collects until ctx ends.
 func (c *Collector) Run(ctx context.Context) {
+	topic := health.Topic{Kind: health.Collection, Subject: "unused segments cannot be collected, so the store grows"}
+	defer c.Health.Clear(topic)
 	var swept time.Time
 	for pause := collectEvery; notify.Wait(ctx, nil, notify.Beat(pause)) == nil; {
 		now := time.Now()
 		err := c.collect(ctx, now)
 		if now.Sub(swept) > sweepEvery {
-			swept, err = now, errors.Join(err, c.sweep(ctx))
+			unswept := c.sweep(ctx)
+			if err = errors.Join(err, unswept); unswept == nil {
+				swept = now
+			}
 		}
+		c.Health.Report(topic, err, "Make sure that the node may list and delete in the segment store. It is tried again by itself.")
 		if err == nil || ctx.Err() != nil {
 			pause = collectEvery
 			continue
 		}
-		pause = min(2*pause, 30*collectEvery)
+		pause = min(2*pause, 10*collectEvery)
 		c.Logger.Warn("could not collect unused segments", "error", err)
 	}
 }

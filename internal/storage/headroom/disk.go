@@ -14,6 +14,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/shirou/gopsutil/v4/disk"
 
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/notify"
 )
 
@@ -38,6 +39,7 @@ type DiskConfig struct {
 	Purge func() error
 	// Changed is sent each change of level.
 	Changed notify.Nudge
+	Health  *health.Board
 	Logger  *slog.Logger
 }
 
@@ -65,6 +67,8 @@ func (d *Disk) Run(ctx context.Context) {
 	for rest, failing := watchEvery, false; notify.Wait(ctx, d.due, rest-watchEvery+notify.Beat(watchEvery)) == nil; {
 		began := time.Now()
 		err := d.look()
+		topic := health.Topic{Kind: health.Disk, Subject: "the free space of " + d.config.Path + " cannot be measured"}
+		d.config.Health.Report(topic, err, "Make sure that it is mounted, and that the node's user can read it.")
 		if err != nil && !failing {
 			d.config.Logger.Warn("cannot measure free space", "path", d.config.Path, "error", err)
 		}

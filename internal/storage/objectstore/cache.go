@@ -16,6 +16,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/spillway-db/spillway/internal/base/health"
 )
 
 const (
@@ -58,6 +60,7 @@ type cache struct {
 	dir      string
 	capacity int64
 	logger   *slog.Logger
+	health   *health.Board
 	lastID   atomic.Uint64
 	// lastWarning is in Unix seconds.
 	lastWarning atomic.Int64
@@ -75,7 +78,7 @@ func newCache(options Options) (*cache, error) {
 	names, namesErr := simplelru.NewLRU[string, cacheEntry](maxCachedNames, nil)
 	chunks, chunksErr := simplelru.NewLRU[chunkKey, *chunkFile](math.MaxInt, nil)
 	c := &cache{
-		dir: options.CacheDir, capacity: options.CacheBytes, logger: options.Logger,
+		dir: options.CacheDir, capacity: options.CacheBytes, logger: options.Logger, health: options.Health,
 		names: names, chunks: chunks, fetches: map[chunkKey]*fetch{}, fetchSlots: make(chan struct{}, maxFetches),
 	}
 	// Only chunks are removed, in case the directory holds anything else.
@@ -196,6 +199,8 @@ func (c *cache) put(key chunkKey, data []byte) {
 	if err == nil {
 		err = os.WriteFile(file.path, data, 0o600)
 	}
+	topic := health.Topic{Kind: health.Cache, Subject: "the segment cache cannot be written, so reads go to the store"}
+	c.health.Report(topic, err, "Make sure that the cache directory in the node's --data has room and can be written.")
 	c.mu.Lock()
 	kept := err == nil && !c.chunks.Contains(key)
 	if kept {

@@ -11,6 +11,8 @@ import (
 	"log/slog"
 	"strings"
 	"time"
+
+	"github.com/spillway-db/spillway/internal/base/health"
 )
 
 // SegmentPrefix starts the name of every segment.
@@ -79,6 +81,7 @@ type Options struct {
 	// empty. Without both there is no cache. A directory store needs none.
 	CacheDir   string
 	CacheBytes int64
+	Health     *health.Board
 	Logger     *slog.Logger
 }
 

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/storage/collector"
 	"github.com/spillway-db/spillway/internal/storage/headroom"
@@ -43,6 +44,7 @@ type Index interface {
 type Keeper struct {
 	Index  Index
 	Store  objectstore.Store
+	Health *health.Board
 	Logger *slog.Logger
 
 	horizon atomic.Uint64
@@ -56,12 +58,16 @@ func (k *Keeper) Horizon() metadata.Revision { return metadata.Revision(k.horizo
 
 // Run writes snapshots until ctx ends.
 func (k *Keeper) Run(ctx context.Context) {
+	topic := health.Topic{Kind: health.RecoverySnapshot, Subject: "recovery snapshots cannot be stored, so collection waits and a recovery would lose more"}
+	defer k.Health.Clear(topic)
 	var allowed time.Time
 	var failure error
 	for retry := minInterval; notify.Wait(ctx, nil, time.Until(allowed)) == nil; {
 		changed, started := k.Index.Changed(), time.Now()
 		var wrote bool
-		if wrote, failure = k.keep(ctx, started); failure != nil && ctx.Err() == nil {
+		wrote, failure = k.keep(ctx, started)
+		k.Health.Report(topic, failure, "Make sure that the node may write, list and delete in the segment store. It is tried again by itself.")
+		if failure != nil && ctx.Err() == nil {
 			k.Logger.Warn("could not store a recovery snapshot", "error", failure)
 			allowed, retry = time.Now().Add(retry), min(2*retry, maxRetry)
 			continue
