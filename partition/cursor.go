@@ -28,6 +28,8 @@ type Cursor struct {
 	// next call, because the caller still holds its value.
 	spent bool
 	work  Work
+	// met is the gap that the cursor has just crossed, or failed at.
+	met *gap
 
 	reversed bool
 	// row is the prefix of the row that a reversed cursor is in.
@@ -54,7 +56,7 @@ func (c *Cursor) Next() *cell.Entry {
 		c.enterRowBefore(c.row)
 	}
 	if !c.take() {
-		return nil
+		return c.halt()
 	}
 	return &c.entry
 }
@@ -140,7 +142,13 @@ func (c *Cursor) restart(key []byte) {
 }
 
 func (c *Cursor) enterRowBefore(key []byte) {
-	last := c.merger.lastBefore(key)
+	found := c.merger.lastBefore(key)
+	for c.merger.err == nil && gapAt(found.source) != nil {
+		if c.cross(found.source.(*layerSource)); c.merger.err == nil {
+			found = c.merger.lastBefore(key)
+		}
+	}
+	last := found.key
 	rowLen := cell.RowPrefixLen(last)
 	if last != nil && rowLen < 0 && c.merger.err == nil {
 		c.merger.err = cell.ErrMalformedKey
@@ -166,7 +174,7 @@ func (c *Cursor) take() bool {
 	first := c.merger.heads[0]
 	// A value that cannot be read shows only in Err, and is then nil.
 	value := first.source.Value()
-	if value == nil && !c.merger.landed(first.source, first.source.Err() == nil) {
+	if value == nil && !c.readable(first.source) {
 		return false
 	}
 	if c.merger.err = c.entry.Parse(first.key, value); c.merger.err != nil {
@@ -181,6 +189,15 @@ func (c *Cursor) take() bool {
 	c.work.Bytes += int64(len(first.key) + len(value))
 	c.spent = true
 	return true
+}
+
+// readable reports whether a source that has no value is on an entry all the same.
+func (c *Cursor) readable(source Source) bool {
+	if layer, ok := source.(*layerSource); ok && (gapAt(layer) != nil || layer.stumble(nil, false)) {
+		c.cross(layer)
+		return false
+	}
+	return c.merger.landed(source, source.Err() == nil)
 }
 
 func (c *Cursor) release() {

@@ -46,12 +46,12 @@ func (s *layerSource) Rank() uint64 { return s.rank }
 func (s *layerSource) SeekGE(key []byte) bool { return s.seekForward(s.sliceFor(key), key) }
 
 func (s *layerSource) Next() bool {
-	return s.Iterator.Next() || s.seekForward(s.at+1, nil)
+	return s.Iterator.Next() || s.stumble(nil, false) || s.seekForward(s.at+1, nil)
 }
 
 func (s *layerSource) seekForward(from int, key []byte) bool {
-	for at := from; at < len(s.slices) && s.open(at); at++ {
-		if s.Iterator.SeekGE(key) {
+	for at := from; at < len(s.slices) && s.err == nil; at++ {
+		if (s.open(at) && s.Iterator.SeekGE(key)) || s.stumble(key, false) {
 			return true
 		}
 	}
@@ -59,8 +59,8 @@ func (s *layerSource) seekForward(from int, key []byte) bool {
 }
 
 func (s *layerSource) SeekLT(key []byte) bool {
-	for at := s.sliceFor(key); at >= 0 && s.open(at); at-- {
-		if s.Iterator.SeekLT(key) {
+	for at := min(s.sliceFor(key), len(s.slices)-1); at >= 0 && s.err == nil; at-- {
+		if (s.open(at) && s.Iterator.SeekLT(key)) || s.stumble(key, true) {
 			return true
 		}
 	}
@@ -79,12 +79,13 @@ func (s *layerSource) open(at int) bool {
 	if s.Err() != nil {
 		return false
 	}
-	if s.Iterator != nil && s.at == at {
+	if s.Iterator != nil && s.at == at && gapAt(s) == nil {
 		return true
 	}
 	if s.err = s.Close(); s.err != nil {
 		return false
 	}
+	s.at = at
 	slice := s.slices[at]
 	slice.Range, _ = slice.Range.Intersect(s.rows)
 	iterator, err := slice.iterate(s.ctx, s.segments)
@@ -92,7 +93,7 @@ func (s *layerSource) open(at int) bool {
 		s.err = err
 		return false
 	}
-	s.Iterator, s.at = iterator, at
+	s.Iterator = iterator
 	return true
 }
 

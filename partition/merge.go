@@ -87,21 +87,26 @@ func (m *merger) settle(moved bool) {
 	}
 }
 
-// lastBefore returns the greatest key before key, or nil. The merger must be restarted afterwards.
-func (m *merger) lastBefore(key []byte) []byte {
+// lastBefore returns the greatest key before key, if there is one. The merger must be restarted afterwards.
+func (m *merger) lastBefore(key []byte) (last head) {
 	m.heads = m.heads[:0]
-	var last []byte
 	for _, source := range m.sources {
-		if m.landed(source, source.SeekLT(key)) && bytes.Compare(source.Key(), last) > 0 {
-			last = source.Key()
+		if m.landed(source, source.SeekLT(key)) && bytes.Compare(source.Key(), last.key) > 0 {
+			last = head{source, source.Key()}
 		}
 	}
 	return last
 }
 
 func (m *merger) landed(source Source, moved bool) bool {
-	if !moved && m.err == nil {
-		m.err = source.Err()
+	if !moved {
+		m.fail(source.Err())
 	}
 	return moved
+}
+
+func (m *merger) fail(err error) {
+	if m.err == nil {
+		m.err = err
+	}
 }

@@ -19,17 +19,22 @@ type file struct {
 // openFile takes ownership of object.
 func openFile(ctx context.Context, object objectstore.Object, id partition.SegmentID, cache *sstable.Cache) (*file, error) {
 	f := &file{object: object}
-	err := f.readTrailer(ctx, id)
-	if err == nil {
-		f.marks, err = sstable.Open(ctx, section{object, f.Cells.Size}, marksSalt(id), f.Marks, cache)
-	}
-	if err == nil {
-		f.cells, err = sstable.Open(ctx, section{object, 0}, cellsSalt(id), f.Cells, cache)
-	}
-	if err != nil {
+	if err := f.open(ctx, id, cache); err != nil {
 		return nil, errors.Join(err, f.close())
 	}
 	return f, nil
+}
+
+// open goes as far as it can, which a survey makes use of.
+func (f *file) open(ctx context.Context, id partition.SegmentID, cache *sstable.Cache) error {
+	err := f.readTrailer(ctx, id)
+	if err == nil {
+		f.cells, err = sstable.Open(ctx, section{f.object, 0}, cellsSalt(id), f.Cells, cache)
+	}
+	if err == nil {
+		f.marks, err = sstable.Open(ctx, section{f.object, f.Cells.Size}, marksSalt(id), f.Marks, cache)
+	}
+	return err
 }
 
 func (f *file) readTrailer(ctx context.Context, id partition.SegmentID) (err error) {

@@ -32,6 +32,7 @@ type iterator struct {
 	sstable.Iterator
 	library *Library
 	reader  *reader
+	rows    partition.Range
 	// lower and upper are buffers that the pool keeps.
 	lower, upper []byte
 	err          error
@@ -42,23 +43,26 @@ var iterators = sync.Pool{New: func() any { return new(iterator) }}
 func (l *Library) iterate(ctx context.Context, id partition.SegmentID, rows partition.Range, use sstable.Use) (cell.Iterator, error) {
 	r, err := l.acquire(ctx, id)
 	if err != nil {
-		return nil, err
+		return nil, l.locate(err, id, everything, rows)
 	}
 	it := iterators.Get().(*iterator)
-	it.library, it.reader = l, r
-	it.lower = cell.AppendRow(it.lower[:0], rows.Table, rows.Start)
-	if rows.End == "" {
-		it.upper = cell.AppendTable(it.upper[:0], rows.Table+1)
-	} else {
-		it.upper = cell.AppendRow(it.upper[:0], rows.Table, rows.End)
-	}
+	it.library, it.reader, it.rows = l, r, rows
+	it.lower, it.upper = appendBounds(it.lower[:0], it.upper[:0], rows)
 	it.Open(ctx, r.cells, it.lower, it.upper, use)
 	return it, nil
 }
 
+func appendBounds(lower, upper []byte, rows partition.Range) (_, _ []byte) {
+	lower = cell.AppendRow(lower, rows.Table, rows.Start)
+	if rows.End == "" {
+		return lower, cell.AppendTable(upper, rows.Table+1)
+	}
+	return lower, appendCeiling(upper, rows.Table, rows.End)
+}
+
 func (it *iterator) Err() error {
-	if it.err == nil && it.reader != nil {
-		it.err = it.library.failed(it.reader, it.Iterator.Err())
+	if it.err == nil && it.reader != nil && it.Iterator.Err() != nil {
+		it.err = it.library.locate(it.library.failed(it.reader, it.Iterator.Err()), it.reader.id, holeOf(it.Gap()), it.rows)
 	}
 	return it.err
 }

@@ -27,15 +27,18 @@ type Options struct {
 	// MaxOpen bounds the segments kept open. Those in use stay open beyond it, since a read that
 	// waited for room while holding others could wait for ever. A closed one has nothing in the cache.
 	MaxOpen int
-	Logger  *slog.Logger
+	// Suspects collects the segments in which reads meet damage. Libraries of one store may share it.
+	Suspects *Suspects
+	Logger   *slog.Logger
 }
 
 // Library reads and writes the segments of one store. It is safe for concurrent use.
 type Library struct {
-	store   objectstore.Store
-	cache   *sstable.Cache
-	maxOpen int
-	logger  *slog.Logger
+	store    objectstore.Store
+	cache    *sstable.Cache
+	maxOpen  int
+	suspects *Suspects
+	logger   *slog.Logger
 
 	mu      sync.Mutex
 	readers map[partition.SegmentID]*reader
@@ -46,11 +49,12 @@ type Library struct {
 // NewLibrary returns a library over store, which stays the caller's to close.
 func NewLibrary(store objectstore.Store, options Options) *Library {
 	return &Library{
-		store:   store,
-		cache:   sstable.NewCache(cmp.Or(max(options.BlockCacheBytes, 0), defaultBlockCacheBytes)),
-		maxOpen: cmp.Or(max(options.MaxOpen, 0), defaultMaxOpen()),
-		logger:  cmp.Or(options.Logger, slog.Default()),
-		readers: map[partition.SegmentID]*reader{},
+		store:    store,
+		cache:    sstable.NewCache(cmp.Or(max(options.BlockCacheBytes, 0), defaultBlockCacheBytes)),
+		maxOpen:  cmp.Or(max(options.MaxOpen, 0), defaultMaxOpen()),
+		logger:   cmp.Or(options.Logger, slog.Default()),
+		suspects: cmp.Or(options.Suspects, NewSuspects()),
+		readers:  map[partition.SegmentID]*reader{},
 	}
 }
 
@@ -140,32 +144,46 @@ func (l *Library) List(ctx context.Context) ([]partition.SegmentID, error) {
 // Verify reads every byte of a segment from the store, past all caches, and checks that they are
 // the size bytes that were written.
 func (l *Library) Verify(ctx context.Context, id partition.SegmentID, size int64) error {
-	object, err := l.store.OpenUncached(ctx, Name(id))
-	if err != nil {
-		return readError(id, fromStore(err))
-	}
-	f, err := openFile(ctx, object, id, l.cache)
-	if err != nil {
-		return readError(id, err)
-	}
-	return readError(id, errors.Join(f.verify(ctx, size), f.close()))
+	return l.VerifyFrom(ctx, id, size, Verified{}, func(Verified) error { return nil })
 }
 
-func (f *file) verify(ctx context.Context, size int64) error {
+// Verified is how far a segment has been read, and the checksum up to there.
+type Verified struct {
+	Bytes int64  `cbor:"1,keyasint,omitempty"`
+	Sum   uint32 `cbor:"2,keyasint,omitempty"`
+}
+
+// VerifyFrom is Verify from where an earlier call got to. It calls reached after each piece, and stops
+// if that fails.
+func (l *Library) VerifyFrom(ctx context.Context, id partition.SegmentID, size int64, from Verified, reached func(Verified) error) error {
+	object, err := l.store.OpenUncached(ctx, Name(id))
+	if err != nil {
+		return l.suspects.Note(id, readError(id, fromStore(err)))
+	}
+	f, err := openFile(ctx, objectstore.FromDisk(object), id, l.cache)
+	if err == nil {
+		err = errors.Join(f.verify(ctx, size, from, reached), f.close())
+	}
+	return l.suspects.Note(id, readError(id, err))
+}
+
+func (f *file) verify(ctx context.Context, size int64, done Verified, reached func(Verified) error) error {
 	if f.fileSize() != size {
 		return damage("it has %d bytes, and should have %d", f.fileSize(), size)
 	}
-	var sum uint32
 	end := f.Cells.Size + f.Marks.Size
 	buffer := make([]byte, min(end, verifyReadSize))
-	for offset := int64(0); offset < end; offset += verifyReadSize {
-		piece := buffer[:min(end-offset, verifyReadSize)]
-		if err := f.object.ReadAt(ctx, piece, offset); err != nil {
+	for done.Bytes < end {
+		piece := buffer[:min(end-done.Bytes, verifyReadSize)]
+		if err := f.object.ReadAt(ctx, piece, done.Bytes); err != nil {
 			return fromStore(err)
 		}
-		sum = crc32.Update(sum, castagnoli, piece)
+		done = Verified{done.Bytes + int64(len(piece)), crc32.Update(done.Sum, castagnoli, piece)}
+		if err := reached(done); err != nil {
+			return storeError{err}
+		}
 	}
-	if sum != f.Body {
+	if done.Sum != f.Body {
 		return damage("its contents fail their checksum")
 	}
 	return nil

@@ -91,7 +91,7 @@ func (l *Library) failed(r *reader, err error) error {
 	if err == nil {
 		return nil
 	}
-	err = readError(r.id, err)
+	err = l.suspects.Note(r.id, readError(r.id, err))
 	if errors.Is(err, ErrDamaged) {
 		l.store.Forget(Name(r.id))
 	}

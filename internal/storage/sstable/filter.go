@@ -17,13 +17,17 @@ func hashRow(row []byte) uint64 { return xxhash.Sum64(row) }
 func newFilter(hashes []uint64) filter {
 	f := make(filter, (len(hashes)*filterBitsPerRow/8/filterLineBytes+1)*filterLineBytes)
 	for _, hash := range hashes {
-		line, probes := f.locate(hash)
-		for range filterProbes {
-			line[probes/8%filterLineBytes] |= 1 << (probes % 8)
-			probes /= 8 * filterLineBytes
-		}
+		f.add(hash)
 	}
 	return f
+}
+
+func (f filter) add(hash uint64) {
+	line, probes := f.locate(hash)
+	for range filterProbes {
+		line[probes/8%filterLineBytes] |= 1 << (probes % 8)
+		probes /= 8 * filterLineBytes
+	}
 }
 
 func (f filter) mayHold(hash uint64) bool {
