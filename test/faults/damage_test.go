@@ -3,6 +3,7 @@ package faults
 import (
 	"bytes"
 	"context"
+	"encoding/binary"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -10,6 +11,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/hashicorp/raft-wal/segment"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -28,7 +30,34 @@ func (c *cluster) files(node *launch.Node, pattern string) []string {
 	return paths
 }
 
-// flipBits spoils one bit in the first half of what each file holds, and returns what undoes that.
+// checkedBytes returns offsets in a file at which damage must be noticed once that part is read.
+func checkedBytes(path string, data []byte) (offsets []int) {
+	span := func(from, to int) {
+		for at := from; at < to; at++ {
+			offsets = append(offsets, at)
+		}
+	}
+	if filepath.Ext(path) != ".wal" {
+		span(0, len(bytes.TrimRight(data, "\x00"))/2+1)
+		return offsets
+	}
+	// A log is a header and then frames. The three bytes after a frame's type are reserved, and in a
+	// commit frame no checksum covers them. TestFlippedBitInAnyByteOfALogIsReportedOrHarmless shows that
+	// they are the only such bytes in a log's last file.
+	const headerBytes, frameBytes = 32, 8
+	for at, start := headerBytes, 0; at+frameBytes <= len(data) && data[at] != segment.FrameInvalid; at += frameBytes {
+		if data[at] != segment.FrameCommit {
+			at += (int(binary.LittleEndian.Uint32(data[at+4:])) + frameBytes - 1) / frameBytes * frameBytes
+			continue
+		}
+		span(start, at+1)
+		span(at+4, at+frameBytes)
+		start = at + frameBytes
+	}
+	return offsets
+}
+
+// flipBits spoils one bit of each file that holds anything, and returns what undoes that.
 func (c *cluster) flipBits(paths ...string) (restore func()) {
 	c.t.Helper()
 	put := func(path string, data []byte) {
@@ -39,9 +68,18 @@ func (c *cluster) flipBits(paths ...string) (restore func()) {
 	for _, path := range paths {
 		data, err := os.ReadFile(path)
 		testutil.Must(c.t, err)
+		offsets := checkedBytes(path, data)
+		if len(offsets) == 0 {
+			continue
+		}
 		good[path] = slices.Clone(data)
-		data[c.random.IntN(len(bytes.TrimRight(data, "\x00"))/2+1)] ^= 1 << c.random.IntN(8)
+		at, bit := offsets[c.random.IntN(len(offsets))], c.random.IntN(8)
+		c.t.Logf("flipping bit %d of byte %d of %s", bit, at, path)
+		data[at] ^= 1 << bit
 		put(path, data)
+	}
+	if len(good) == 0 {
+		c.t.Fatalf("there is nothing to damage in %q", paths)
 	}
 	return func() {
 		for path, data := range good {
@@ -64,7 +102,7 @@ func (c *cluster) startDamaged(node *launch.Node) {
 	testutil.Must(c.t, node.Start())
 	c.eventually(func() error {
 		if reports() == before {
-			return fmt.Errorf("%s has reported no damage", node.Name)
+			return fmt.Errorf("%s has reported no damage (running: %v)", node.Name, node.Running())
 		}
 		return nil
 	})
