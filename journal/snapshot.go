@@ -114,7 +114,9 @@ func (g *generation) stillNeeded(owned spans) []Floor {
 }
 
 // Restore changes nothing unless the whole snapshot reads.
-func (m *machine) Restore(from io.Reader) error {
+func (m *machine) Restore(from io.Reader) error { return m.restore(from, m.put) }
+
+func (m *machine) restore(from io.Reader, put func(*generation, change)) error {
 	r := bufio.NewReader(from)
 	contents, err := readManifest(r)
 	if err != nil {
@@ -128,7 +130,7 @@ func (m *machine) Restore(from io.Reader) error {
 		})
 	}
 	for g := range state.generations {
-		if err := m.restoreGeneration(r, g); err != nil {
+		if err := restoreGeneration(r, g, put); err != nil {
 			return err
 		}
 	}
@@ -158,7 +160,7 @@ func readManifest(r *bufio.Reader) (manifest, error) {
 	return contents, err
 }
 
-func (m *machine) restoreGeneration(r *bufio.Reader, g *generation) error {
+func restoreGeneration(r *bufio.Reader, g *generation, put func(*generation, change)) error {
 	var (
 		frame []byte
 		entry cell.Entry
@@ -175,7 +177,7 @@ func (m *machine) restoreGeneration(r *bufio.Reader, g *generation) error {
 		if err := entry.Parse(c.key, c.value); err != nil {
 			return fmt.Errorf("%w: %w", errMalformedSnapshot, err)
 		}
-		m.put(g, c)
+		put(g, c)
 	}
 }
 

@@ -26,6 +26,8 @@ const (
 )
 
 var (
+	errNoSnapshot = errors.New("no recovery snapshot")
+
 	snapshotFormat = recordfile.Format[snapshotFile]{Kind: "recovery snapshot", Version: 1}
 	namePattern    = regexp.MustCompile(`^` + snapshotPrefix + `\d{20}-\d{20}-(.+)\.\d$`)
 )
@@ -116,7 +118,7 @@ func newest(ctx context.Context, store objectstore.Store, federation string) (fo
 		passed = append(passed, err.Error())
 	}
 	if len(passed) > 0 {
-		return found, nil, fmt.Errorf("every recovery snapshot in %s is damaged", store.Location())
+		return found, nil, fmt.Errorf("%s holds %w that is not damaged; if a data directory survives, name it with --from", store.Location(), errNoSnapshot)
 	}
-	return found, nil, fmt.Errorf("%s holds no recovery snapshot; --segments takes the location of a federation's segment store", store.Location())
+	return found, nil, fmt.Errorf("%s holds %w; --segments takes the location of a federation's segment store", store.Location(), errNoSnapshot)
 }
