@@ -45,6 +45,8 @@ type generation struct {
 	// The earliest change, by the clock and by the log. Both are unset while bytes is zero.
 	oldestMillis int64
 	lowest       version
+	// newestMillis is the latest time that any change bears.
+	newestMillis int64
 
 	// through is the index of the seal, and released reports the end. Both are unset while live.
 	through  uint64
@@ -68,6 +70,7 @@ func (g *generation) put(c change, fullBytes int64) {
 	}
 	g.cells.Put(skiplist.Entry{Key: c.key, Value: c.value, Version: uint64(c.version), Stamp: c.millis})
 	g.oldestMillis, g.lowest = min(g.oldestMillis, c.millis), min(g.lowest, c.version)
+	g.newestMillis = max(g.newestMillis, c.millis)
 	g.bytes += int64(len(c.key) + len(c.value) + changeOverhead)
 }
 

@@ -10,7 +10,7 @@ import (
 
 // Session is one sender's run of requests to one journal.
 type Session struct {
-	// Started is the sender's clock, in microseconds.
+	// Started is the sender's clock in microseconds, or later if the journal's horizon is.
 	Started int64  `cbor:"1,keyasint"`
 	Nonce   uint64 `cbor:"2,keyasint"`
 }
@@ -42,6 +42,8 @@ const (
 type Outcome struct {
 	Verdict Verdict `cbor:"1,keyasint"`
 	Result  []byte  `cbor:"2,keyasint,omitempty"`
+	// Horizon comes with Forgotten. A session that is started after it is not mistaken for a forgotten one.
+	Horizon int64 `cbor:"-"`
 }
 
 const (
@@ -93,7 +95,7 @@ func (s *sessions) once(id RequestID, nowMicros int64, decide func() Outcome) Ou
 		return outcome
 	}
 	if id.Sequence < current.Settled || (id.Retry && current.Doubtful) {
-		return Outcome{Verdict: Forgotten}
+		return Outcome{Verdict: Forgotten, Horizon: s.horizon}
 	}
 	outcome := decide()
 	kept := Outcome{Verdict: Forgotten}

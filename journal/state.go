@@ -67,6 +67,17 @@ func (s *State) Oldest() time.Time {
 	return oldest
 }
 
+// Newest returns the latest time that a change still held bears, or zero if there is none.
+func (s *State) Newest() time.Time {
+	var newest time.Time
+	for g := range s.generations {
+		if written := time.UnixMilli(g.newestMillis); g.bytes > 0 && written.After(newest) {
+			newest = written
+		}
+	}
+	return newest
+}
+
 // Holds reports whether a change logged at or before index has yet to be released for good.
 func (s *State) Holds(index uint64) bool {
 	for g := range s.generations {

@@ -217,7 +217,8 @@ func (c *MarkFlushed) decide(t *txn) error {
 	if known == nil {
 		return refuse(ErrNotFound, "data service %d does not exist", c.Service)
 	}
-	if service := *known; c.Through.After(service.Flushed) {
+	// A time in the future came from a wrong clock, and vouches for writes that are yet to be made.
+	if service := *known; c.Through.After(service.Flushed) || service.Flushed.After(t.now) {
 		service.Flushed = c.Through
 		t.change.Services.put(&service)
 	}

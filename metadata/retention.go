@@ -1,6 +1,7 @@
 package metadata
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/spillway-db/spillway/partition"
@@ -85,30 +86,44 @@ func (c *Renew) decide(t *txn) error {
 	return nil
 }
 
-// Expire drops whatever has outlived its lease.
-type Expire struct{}
+// Expire drops whatever has outlived its lease, and corrects the dates that lie in the future.
+type Expire struct {
+	// Earliest and Latest, if set, bound the true time where the clock may be wrong. They are not sent:
+	// the node that decides the command sets them.
+	Earliest, Latest time.Time `cbor:"-"`
+}
 
-// Due reports whether the command would drop anything from state at time now.
-func (*Expire) Due(state *State, now time.Time) bool {
+// Due reports whether the command would change anything in state at time now.
+func (c *Expire) Due(state *State, now time.Time) bool {
 	for held := range state.Reservations {
 		if held.Expires.Before(now) {
 			return true
 		}
 	}
-	for range state.expiredBackups(now) {
+	for range state.expiredBackups(cmp.Or(c.Earliest, now)) {
+		return true
+	}
+	for range state.misdated(cmp.Or(c.Latest, now)) {
 		return true
 	}
 	return false
 }
 
-func (*Expire) decide(t *txn) error {
+func (c *Expire) decide(t *txn) error {
 	for held := range t.state.Reservations {
 		if held.Expires.Before(t.now) {
 			t.unreserve(held)
 		}
 	}
-	for backup := range t.state.expiredBackups(t.now) {
+	for backup := range t.state.expiredBackups(cmp.Or(c.Earliest, t.now)) {
 		t.dropBackup(backup)
+	}
+	corrected := 0
+	for correct := range t.state.misdated(cmp.Or(c.Latest, t.now)) {
+		correct(t)
+		if corrected++; corrected == maxRedated {
+			break
+		}
 	}
 	return nil
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/spillway-db/spillway/internal/base/cell"
+	"github.com/spillway-db/spillway/internal/base/clock"
 	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/storage/segment"
@@ -45,8 +46,10 @@ type Environment struct {
 	Warm func(ctx context.Context, target metadata.ServiceID, view partition.View) error
 	// MergeLimit, if set, returns the most that the segment store has room for a merge to write.
 	MergeLimit func() int64
-	Health     *health.Board
-	Logger     *slog.Logger
+	// Clock, if set, keeps a wrong clock from expiring cells early.
+	Clock  *clock.Guard
+	Health *health.Board
+	Logger *slog.Logger
 }
 
 // Manager plans and runs one data service's tasks, for one term of its leader.
@@ -68,6 +71,8 @@ type Manager struct {
 	running  []*run
 	requests []*request
 	history  map[metadata.PartitionID]history
+	// swept is as in Snapshot. It is replaced, never changed.
+	swept map[partition.SegmentID]int64
 	// flushThrough is the log index up to which nothing may stay in the journal.
 	flushThrough uint64
 	// buildAfter holds builds back after one has failed.
@@ -147,7 +152,7 @@ func (m *Manager) plan(now time.Time) ([]*run, error) {
 	// The running tasks are read first. One that ends in between then counts as both running and
 	// done, which delays the next; the other order would plan it twice.
 	m.mu.Lock()
-	snapshot := Snapshot{Now: now, Service: m.env.Service}
+	snapshot := Snapshot{Now: now, Service: m.env.Service, earliest: m.env.Clock.Read().Earliest(), swept: m.swept}
 	for _, r := range m.running {
 		snapshot.Running = append(snapshot.Running, r.task)
 	}

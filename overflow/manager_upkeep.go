@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/spillway-db/spillway/internal/base/clock"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/metadata"
 )
@@ -79,14 +80,20 @@ func (m *Manager) abandoned() []metadata.AttemptID {
 }
 
 // markFlushed records the time before which every acknowledged write is in segments, if that has
-// advanced by more than step.
+// advanced by more than step, or if the recorded one lies in the future.
 func (m *Manager) markFlushed(ctx context.Context, step time.Duration) error {
 	through := time.Now()
-	if oldest := m.env.Journal.State().Oldest(); !oldest.IsZero() && oldest.Before(through) {
+	state := m.env.Journal.State()
+	if state.Newest().After(through.Add(clock.Tolerance)) {
+		// A wrong clock dated some cells. Their age is unknown, so nothing can be said until they are stored.
+		m.FlushSoon()
+		return nil
+	}
+	if oldest := state.Oldest(); !oldest.IsZero() && oldest.Before(through) {
 		through = oldest
 	}
 	service := m.env.Index.State().Service(m.env.Service)
-	if service == nil || through.Sub(service.Flushed) <= step {
+	if service == nil || (through.Sub(service.Flushed) <= step && !service.Flushed.After(time.Now().Add(clock.Tolerance))) {
 		return nil
 	}
 	if err := m.env.Journal.Confirm(ctx); err != nil {

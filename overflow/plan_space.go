@@ -1,6 +1,7 @@
 package overflow
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -139,9 +140,9 @@ func (pl *planner) weighSegments(w *waste, layer partition.Layer, bottom bool) (
 func (pl *planner) weighExpiry(w *waste, stats partition.Stats, segment *metadata.Segment, swept bool) {
 	var most float64
 	for _, age := range pl.ages {
-		from, cutoff := stats.Oldest, pl.Now.Add(-age).UnixMicro()
+		from, cutoff := stats.Oldest, cmp.Or(pl.earliest, pl.Now).Add(-age).UnixMicro()
 		if swept {
-			from = max(from, segment.Written-age.Microseconds())
+			from = max(from, cmp.Or(pl.swept[segment.ID], segment.Written)-age.Microseconds())
 		}
 		// The pause keeps a short rule from having a partition rewritten over and over.
 		if from > stats.Newest || cutoff <= from || pl.Now.UnixMicro()-segment.Written < pl.config.MaxAge.Microseconds()/6 {

@@ -24,7 +24,7 @@ func (r *run) merge(ctx context.Context) error {
 		if last < 0 || table == nil {
 			return errOvertaken
 		}
-		sieve := sieve{table: table, now: time.Now().UnixMicro(), bottom: !inputs.Overlaps(p.View[last+1:])}
+		sieve := sieve{table: table, now: r.sweepTime(open.segment), bottom: !inputs.Overlaps(p.View[last+1:])}
 		cursor := partition.NewCursor(inputs.Sources(ctx, r.env.Segments.Background(), p.Range), p.Range, false)
 		layers, size, err := r.writeSegment(ctx, open.segment, sieve.keeps, cursor)
 		if err != nil {

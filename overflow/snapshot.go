@@ -5,6 +5,7 @@ import (
 
 	"github.com/spillway-db/spillway/loadbalancer"
 	"github.com/spillway-db/spillway/metadata"
+	"github.com/spillway-db/spillway/partition"
 )
 
 // Snapshot is all that the planner knows about one data service.
@@ -18,6 +19,10 @@ type Snapshot struct {
 	flush bool
 	// mergeLimit, if set, is the most that the segment store has room for a merge to write.
 	mergeLimit int64
+	// earliest, if set, is the time by which cells expire. It lags while the clock is doubted.
+	earliest time.Time
+	// swept holds that time, in microseconds, for each segment that was merged while it lagged.
+	swept map[partition.SegmentID]int64
 	// Activity describes the service's partitions. One that is absent is idle.
 	Activity map[metadata.PartitionID]Activity
 	// ActiveOnly lets the plan pass over idle partitions, unless some must be moved. They change so

@@ -27,6 +27,7 @@ import (
 // assemble builds the parts and starts them. They stop in the opposite order.
 func (n *Node) assemble() (err error) {
 	self := n.identity.Node
+	n.guardClock()
 	if n.yields, err = partitionscan.NewYieldPoint(); err != nil {
 		return err
 	}
@@ -48,7 +49,7 @@ func (n *Node) assemble() (err error) {
 	n.host = dataservice.NewHost(dataservice.Config{
 		Node: self, Network: n.network, Index: n.index, Segments: n.segments, Pins: n.pins, Overflow: n.config.Overflow,
 		Evaluate: mutation.Evaluate, Warm: n.router.Warm, Advise: n.balancer.Advise, Maintain: n.maintain,
-		Resources: n.disks, Logger: n.logger,
+		Resources: n.disks, Clock: n.clock, Logger: n.logger,
 	})
 	n.router.Local = n.host
 
@@ -72,6 +73,7 @@ func (n *Node) assemble() (err error) {
 	}
 	n.run(balancerServer.Run)
 	n.run(n.purgeStore)
+	n.run(n.watchClock)
 	n.spawn(n.watchOwner)
 	n.run(n.disks.share)
 	n.run(n.disks.relieve)
@@ -126,6 +128,7 @@ func (n *Node) startReplicas() error {
 		if err := n.replicas.awaitIndex(ctx); err != nil {
 			return err
 		}
+		n.resumeClock()
 		if err := n.proveStore(ctx); err != nil {
 			return err
 		}
@@ -139,7 +142,7 @@ func (n *Node) openReplica(id metadata.ServiceID, bootstrap bool) (replica, erro
 	if id != metadata.IndexGroup {
 		return n.host.Open(id, n.dir.groupDir(id), bootstrap)
 	}
-	config := metaindex.ReplicaConfig{Node: n.identity.Node, Dir: n.dir.groupDir(id), Network: n.network, Logger: n.logger}
+	config := metaindex.ReplicaConfig{Node: n.identity.Node, Dir: n.dir.groupDir(id), Network: n.network, Clock: n.clock, Logger: n.logger}
 	if bootstrap {
 		config.Seed = n.seed
 		config.Found = &metadata.Found{
@@ -169,12 +172,13 @@ func (r indexReplica) Run(ctx context.Context) {
 				return
 			}
 		}
+		n.resumeClock()
 		var duties sync.WaitGroup
 		duties.Go(func() { n.maintain(ctx, metadata.IndexGroup, r.Raft(), term) })
 		keeper := &recovery.Keeper{Index: n.index, Store: n.store, Logger: n.logger}
 		duties.Go(func() { keeper.Run(ctx) })
 		duties.Go(func() {
-			(&collector.Collector{Index: n.index, Store: keeper.Fence(n.segments), Horizon: keeper.Horizon, Ask: n.askPins, Logger: n.logger}).Run(ctx)
+			(&collector.Collector{Index: n.index, Store: keeper.Fence(n.segments), Horizon: keeper.Horizon, Clock: n.clock, Ask: n.askPins, Logger: n.logger}).Run(ctx)
 		})
 		duties.Wait()
 	})

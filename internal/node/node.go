@@ -16,6 +16,7 @@ import (
 	"github.com/spillway-db/spillway/internal/access/certs"
 	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/api/metrics"
+	"github.com/spillway-db/spillway/internal/base/clock"
 	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/cluster/gossip"
 	"github.com/spillway-db/spillway/internal/cluster/metaindex"
@@ -63,6 +64,10 @@ type Node struct {
 	operator    *admin.Admin
 	requests    *metrics.Requests
 	scanServer  *eventualread.Server
+
+	clock *clock.Guard
+	// clockKnown says that the clock has been told when the node last ran.
+	clockKnown atomic.Bool
 
 	// proved is closed once the segment store has been checked. Until then the node stores nothing new.
 	proved   chan struct{}

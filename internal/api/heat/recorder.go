@@ -58,6 +58,10 @@ func (r *Recorder) Run(ctx context.Context) {
 		}
 		second := time.Now().Unix()
 		r.mu.Lock()
+		if second < r.history.last-maxFill {
+			// The clock was set back. Nothing could be added until it had caught up with the old frames.
+			r.history, r.layout = history{}, layout{}
+		}
 		r.history.add(second, patches)
 		r.layout.observe(r.Index.State(), second)
 		r.mu.Unlock()

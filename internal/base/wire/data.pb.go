@@ -161,6 +161,9 @@ type WriteRequest struct {
 	Program []byte `protobuf:"bytes,11,opt,name=program,proto3" json:"program,omitempty"`
 	// How long the sender will wait, for a write that has no call of its own to say so.
 	PatienceNanos int64 `protobuf:"varint,12,opt,name=patience_nanos,json=patienceNanos,proto3" json:"patience_nanos,omitempty"`
+	// Says that the sender starts a new session when it is told session_horizon. Even its first try is
+	// then refused if the journal may have forgotten the session, since a retry may have overtaken it.
+	HeedsHorizon  bool `protobuf:"varint,13,opt,name=heeds_horizon,json=heedsHorizon,proto3" json:"heeds_horizon,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -279,6 +282,13 @@ func (x *WriteRequest) GetPatienceNanos() int64 {
 	return 0
 }
 
+func (x *WriteRequest) GetHeedsHorizon() bool {
+	if x != nil {
+		return x.HeedsHorizon
+	}
+	return false
+}
+
 type WriteResponse struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Outcome WriteResponse_Outcome  `protobuf:"varint,1,opt,name=outcome,proto3,enum=spillway.wire.WriteResponse_Outcome" json:"outcome,omitempty"`
@@ -286,10 +296,12 @@ type WriteResponse struct {
 	// The metadata revision that the sender should reach before it tries again.
 	Revision uint64 `protobuf:"varint,3,opt,name=revision,proto3" json:"revision,omitempty"`
 	// The gRPC status of a refusal.
-	Code          uint32 `protobuf:"varint,4,opt,name=code,proto3" json:"code,omitempty"`
-	Message       string `protobuf:"bytes,5,opt,name=message,proto3" json:"message,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Code    uint32 `protobuf:"varint,4,opt,name=code,proto3" json:"code,omitempty"`
+	Message string `protobuf:"bytes,5,opt,name=message,proto3" json:"message,omitempty"`
+	// With OUTCOME_FORGOTTEN: the journal doubts every unknown session that started at or before this.
+	SessionHorizon int64 `protobuf:"varint,6,opt,name=session_horizon,json=sessionHorizon,proto3" json:"session_horizon,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *WriteResponse) Reset() {
@@ -355,6 +367,13 @@ func (x *WriteResponse) GetMessage() string {
 		return x.Message
 	}
 	return ""
+}
+
+func (x *WriteResponse) GetSessionHorizon() int64 {
+	if x != nil {
+		return x.SessionHorizon
+	}
+	return 0
 }
 
 type WriteBundleRequest struct {
@@ -907,7 +926,7 @@ var File_spillway_wire_data_proto protoreflect.FileDescriptor
 
 const file_spillway_wire_data_proto_rawDesc = "" +
 	"\n" +
-	"\x18spillway/wire/data.proto\x12\rspillway.wire\"\xd9\x02\n" +
+	"\x18spillway/wire/data.proto\x12\rspillway.wire\"\xfe\x02\n" +
 	"\fWriteRequest\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\x04R\aservice\x12'\n" +
 	"\x0fsession_started\x18\x02 \x01(\x03R\x0esessionStarted\x12#\n" +
@@ -921,13 +940,15 @@ const file_spillway_wire_data_proto_rawDesc = "" +
 	"\x03row\x18\n" +
 	" \x01(\fR\x03row\x12\x18\n" +
 	"\aprogram\x18\v \x01(\fR\aprogram\x12%\n" +
-	"\x0epatience_nanos\x18\f \x01(\x03R\rpatienceNanos\"\xde\x02\n" +
+	"\x0epatience_nanos\x18\f \x01(\x03R\rpatienceNanos\x12#\n" +
+	"\rheeds_horizon\x18\r \x01(\bR\fheedsHorizon\"\x87\x03\n" +
 	"\rWriteResponse\x12>\n" +
 	"\aoutcome\x18\x01 \x01(\x0e2$.spillway.wire.WriteResponse.OutcomeR\aoutcome\x12\x16\n" +
 	"\x06result\x18\x02 \x01(\fR\x06result\x12\x1a\n" +
 	"\brevision\x18\x03 \x01(\x04R\brevision\x12\x12\n" +
 	"\x04code\x18\x04 \x01(\rR\x04code\x12\x18\n" +
-	"\amessage\x18\x05 \x01(\tR\amessage\"\xaa\x01\n" +
+	"\amessage\x18\x05 \x01(\tR\amessage\x12'\n" +
+	"\x0fsession_horizon\x18\x06 \x01(\x03R\x0esessionHorizon\"\xaa\x01\n" +
 	"\aOutcome\x12\x15\n" +
 	"\x11OUTCOME_UNCERTAIN\x10\x00\x12\x13\n" +
 	"\x0fOUTCOME_APPLIED\x10\x01\x12\x16\n" +

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/spillway-db/spillway/internal/base/clock"
 	"github.com/spillway-db/spillway/internal/cluster/peer"
 	"github.com/spillway-db/spillway/internal/cluster/raftgroup"
 	"github.com/spillway-db/spillway/metadata"
@@ -25,6 +26,8 @@ type ReplicaConfig struct {
 	Found *metadata.Found
 	// Seed, if set, is the new index's first changes, numbered from one. They take the place of Found's.
 	Seed []*metadata.Change
+	// Clock, if set, keeps a wrong clock from expiring backups early.
+	Clock *clock.Guard
 	// Witnesses expose a Dir that is an older copy.
 	Witnesses raftgroup.Witnesses
 	// Vet, if set, must accept the state before a new leader changes it or answers from it. confirm fails
@@ -107,6 +110,10 @@ func (r *Replica) execute(ctx context.Context, term uint64, request string, comm
 	}
 	if result, seen := r.machine.result(request); seen {
 		return reply{Result: result}, nil
+	}
+	if command.Expire != nil {
+		reading := r.config.Clock.Read()
+		command.Expire = &metadata.Expire{Earliest: reading.Earliest().UTC(), Latest: reading.Latest().UTC()}
 	}
 	state := r.machine.state()
 	change, result, err := state.Decide(command, time.Now().UTC())

@@ -13,6 +13,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/spillway-db/spillway/internal/base/cell"
+	"github.com/spillway-db/spillway/internal/base/clock"
 	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/wire"
 	"github.com/spillway-db/spillway/internal/cluster/metaindex"
@@ -55,6 +56,7 @@ type Config struct {
 	Overflow  overflow.Config
 	Evaluate  Evaluator
 	Resources Resources
+	Clock     *clock.Guard
 	// Warm asks another data service to get ready for a partition.
 	Warm func(ctx context.Context, target metadata.ServiceID, view partition.View) error
 	// Advise reports to the load balancer.

@@ -36,7 +36,7 @@ func (r *Replica) lead(ctx context.Context, leader *journal.Leader) {
 	s := &service{Config: config, id: r.id, term: ctx, journal: leader, locks: newRowLocks()}
 	s.manager = overflow.NewManager(overflow.Environment{
 		Service: r.id, Journal: leader, Index: config.Index, Segments: config.Segments, Warm: config.Warm, Logger: r.logger,
-		MergeLimit: config.Resources.MergeLimit, Health: config.Health,
+		MergeLimit: config.Resources.MergeLimit, Clock: config.Clock, Health: config.Health,
 	}, config.Overflow)
 	stuck := health.Topic{Kind: health.Journal, Subject: "a journal's new leader cannot begin to serve", Instance: uint64(r.id)}
 	defer config.Health.Clear(stuck)

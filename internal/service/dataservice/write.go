@@ -37,7 +37,7 @@ func (h *Host) write(ctx context.Context, request *wire.WriteRequest) *wire.Writ
 		Table: cell.TableID(request.GetTable()), Batch: request.GetBatch(),
 	}
 	outcome, err := s.write(ctx, write, request)
-	if err != nil && write.ID.Retry && !errors.Is(err, raftgroup.ErrUnknown) && !errors.Is(err, raftgroup.ErrNotLeader) {
+	if err != nil && request.GetRetry() && !errors.Is(err, raftgroup.ErrUnknown) && !errors.Is(err, raftgroup.ErrNotLeader) {
 		// Refusing this try says nothing of the earlier ones. Only the log can settle those.
 		outcome, err = s.journal.Veto(write.ID)
 	}
@@ -78,7 +78,7 @@ func respond(outcome journal.Outcome, err error) *wire.WriteResponse {
 	case outcome.Verdict == journal.Applied:
 		response.Outcome, response.Result = wire.WriteResponse_OUTCOME_APPLIED, outcome.Result
 	default:
-		response.Outcome = wire.WriteResponse_OUTCOME_FORGOTTEN
+		response.Outcome, response.SessionHorizon = wire.WriteResponse_OUTCOME_FORGOTTEN, outcome.Horizon
 	}
 	return response
 }
@@ -93,7 +93,7 @@ func (s *service) write(ctx context.Context, write *journal.Write, request *wire
 		return journal.Outcome{}, errStaleSchema
 	}
 	if len(request.GetRow()) > 0 {
-		return s.update(ctx, write, request.GetRow(), request.GetProgram())
+		return s.update(ctx, write, request)
 	}
 	// The log has the last word on ownership. This only keeps doomed writes out of it.
 	if !s.journal.State().Accepts(write.Table, write.Batch) {
@@ -104,15 +104,17 @@ func (s *service) write(ctx context.Context, write *journal.Write, request *wire
 		return journal.Outcome{}, err
 	}
 	defer s.locks.unshare(held)
-	return s.log(ctx, write)
+	return s.log(ctx, write, request)
 }
 
-func (s *service) log(ctx context.Context, write *journal.Write) (journal.Outcome, error) {
+func (s *service) log(ctx context.Context, write *journal.Write, request *wire.WriteRequest) (journal.Outcome, error) {
 	if err := s.Resources.Admit(s.id, write.Batch); err != nil {
 		// The demand counts, or the partition would look cold and never be moved to where there is room.
 		s.manager.Wrote(write.Table, write.Batch)
 		return journal.Outcome{}, err
 	}
+	// A first try that was held up may arrive after its retry, so the log treats it as one.
+	write.ID.Retry = write.ID.Retry || request.GetHeedsHorizon()
 	arrived := time.Now()
 	outcome, err := s.journal.Write(ctx, write)
 	s.delay.add(time.Since(arrived))
@@ -127,7 +129,8 @@ func (s *service) log(ctx context.Context, write *journal.Write) (journal.Outcom
 
 // update evaluates a conditional write once, here, and logs what it decided as plain changes. The
 // entry is void if the term has changed, and refused if the row has been away.
-func (s *service) update(ctx context.Context, write *journal.Write, row, program []byte) (journal.Outcome, error) {
+func (s *service) update(ctx context.Context, write *journal.Write, request *wire.WriteRequest) (journal.Outcome, error) {
+	row, program := request.GetRow(), request.GetProgram()
 	lock, err := s.locks.lockRow(ctx, row)
 	if err != nil {
 		return journal.Outcome{}, err
@@ -145,7 +148,7 @@ func (s *service) update(ctx context.Context, write *journal.Write, row, program
 		err = closeErr
 	}
 	if err == nil && (len(write.Batch) > 0 || write.ID.Retry) {
-		return s.log(ctx, write)
+		return s.log(ctx, write, request)
 	}
 	// An answer that logs nothing is a read, and needs a read's proof of leadership.
 	if unconfirmed := s.journal.Confirm(ctx); unconfirmed != nil {

@@ -47,8 +47,9 @@ func (r *Router) deliver(ctx context.Context, request *wire.WriteRequest) (resul
 			}
 			return nil, errStaleSchema
 		case wire.WriteResponse_OUTCOME_FORGOTTEN:
+			r.passHorizon(session, service, response.GetSessionHorizon())
 			if !request.GetRetry() {
-				// The one try was so slow that its id expired first.
+				// There was one try, and it had no effect.
 				return nil, errNotServed
 			}
 			return nil, fateUnknown("its data service no longer remembers it")

@@ -48,11 +48,16 @@ type Router struct {
 	mu       sync.Mutex
 	leaders  map[metadata.ServiceID]*Leader
 	sessions map[metadata.ServiceID]*session
+	// sessionLead is how many microseconds ahead of the clock each service's sessions must start.
+	sessionLead map[metadata.ServiceID]int64
 }
 
 // New returns a router. Run must be running while it is used.
 func New(config Config) *Router {
-	return &Router{Config: config, leaders: make(map[metadata.ServiceID]*Leader), sessions: make(map[metadata.ServiceID]*session)}
+	return &Router{
+		Config: config, leaders: make(map[metadata.ServiceID]*Leader),
+		sessions: make(map[metadata.ServiceID]*session), sessionLead: make(map[metadata.ServiceID]int64),
+	}
 }
 
 // Leader is where a data service is served, during one term.

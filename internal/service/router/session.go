@@ -29,14 +29,26 @@ func (r *Router) number(request *wire.WriteRequest) *session {
 	defer r.mu.Unlock()
 	s := r.sessions[service]
 	if s == nil || now.Sub(s.used) > sessionIdleLimit {
-		s = &session{id: journal.Session{Started: now.UnixMicro(), Nonce: rand.Uint64()}, ended: make(map[uint64]struct{})}
+		s = &session{id: journal.Session{Started: now.UnixMicro() + r.sessionLead[service], Nonce: rand.Uint64()}, ended: make(map[uint64]struct{})}
 		r.sessions[service] = s
 	}
 	request.SessionStarted, request.SessionNonce = s.id.Started, s.id.Nonce
 	request.Sequence, request.Settled, request.Retry = s.next, s.settled, false
+	request.HeedsHorizon = true
 	s.used = now
 	s.next++
 	return s
+}
+
+// passHorizon ends a session that the journal doubts, and has the next ones start after its horizon. That
+// is ahead of this node's clock only if some clock has been wrong.
+func (r *Router) passHorizon(s *session, service metadata.ServiceID, horizon int64) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.sessions[service] == s && s.id.Started <= horizon {
+		delete(r.sessions, service)
+		r.sessionLead[service] = max(horizon+1-time.Now().UnixMicro(), 0)
+	}
 }
 
 // settle lets the journal forget a request. One whose fate stayed unknown also ends the session, in

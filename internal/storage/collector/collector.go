@@ -16,6 +16,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/spillway-db/spillway/internal/base/clock"
 	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/base/wire"
@@ -57,6 +58,7 @@ type Collector struct {
 	Ask func(context.Context, metadata.NodeID) (*wire.PinnedResponse, error)
 	// Horizon, if set, holds back the segments that retired after the revision which it returns.
 	Horizon func() metadata.Revision
+	Clock   *clock.Guard
 	Health  *health.Board
 	Logger  *slog.Logger
 
@@ -89,7 +91,8 @@ func (c *Collector) Run(ctx context.Context) {
 }
 
 func (c *Collector) collect(ctx context.Context, now time.Time) error {
-	if expire := new(metadata.Expire); expire.Due(c.Index.State(), now) {
+	reading := c.Clock.Read()
+	if expire := (&metadata.Expire{Earliest: reading.Earliest(), Latest: reading.Latest()}); expire.Due(c.Index.State(), now) {
 		if _, err := c.Index.Propose(ctx, metadata.Command{Expire: expire}); err != nil {
 			return err
 		}

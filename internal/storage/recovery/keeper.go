@@ -121,6 +121,10 @@ func (k *Keeper) keep(ctx context.Context, now time.Time) (wrote bool, err error
 func (k *Keeper) fresher(state *metadata.State, now time.Time) bool {
 	for before := range k.saved.Services {
 		service := state.Service(before.ID)
+		if service != nil && service.Flushed.Before(before.Flushed) {
+			// The stored time came from a wrong clock, and promises too much.
+			return true
+		}
 		if service != nil && service.Flushed.After(before.Flushed) && state.Holdings(service.ID).Partitions > 0 &&
 			(before.Flushed.Before(k.altered) || now.Sub(k.saved.taken) >= idleInterval) {
 			return true
