@@ -113,4 +113,5 @@ run:
   build-tags:
     - clients
     - long
+    - released
   allow-serial-runners: true

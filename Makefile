@@ -9,7 +9,7 @@ PROTOC_GEN_GO_GRPC := $(TOOLS)/protoc-gen-go-grpc-v1.6.2
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 
-.PHONY: bench bench-failover build demo dist test test-clients test-console test-install test-long test-race torture lint generate
+.PHONY: bench bench-failover build demo dist test test-clients test-console test-install test-long test-race torture lint released generate
 
 build:
 	go build -o bin/spillway ./cmd/spillway
@@ -67,6 +67,13 @@ lint: $(GOLANGCI_LINT)/golangci-lint
 	go vet -tags long ./...
 	$(GOLANGCI_LINT)/golangci-lint run
 	cd bench && go vet ./... && $(GOLANGCI_LINT)/golangci-lint run
+	$(CHECK_RELEASED)
+
+CHECK_RELEASED := go test -count 1 -tags released -run '^TestReleasedNamesRemain$$' ./cmd/spillway
+
+# At a release, adds what it offers to the list that lint checks.
+released:
+	$(CHECK_RELEASED) -release
 
 # Runs three workloads on real daemons and in the simulator, and compares them.
 .PHONY: calibrate
