@@ -18,8 +18,8 @@ const (
 	servingRate = 100
 	// longestPaced leaves a large task most of its time limit at full speed.
 	longestPaced = taskLimit / 10
-	// stint is how long a task copies without a rest. A request may have to wait that long for a core.
-	stint = 400 * time.Microsecond
+	// timeSlice is how long a task copies without a rest. A request may have to wait that long for a core.
+	timeSlice = 400 * time.Microsecond
 	// backgroundShare is the part of the cores that tasks share while there are requests to serve.
 	backgroundShare = 0.25
 )
@@ -30,14 +30,14 @@ type pacing struct {
 	copying atomic.Int64
 }
 
-// pacer breaks one task's copying into stints. Go's scheduler has no priorities, and would let it keep
+// pacer breaks one task's copying into time slices. Go's scheduler has no priorities, and would let it keep
 // a core from requests for ten milliseconds at a time.
 type pacer struct {
 	*pacing
 	// urgent reports whether waiting for the task would now cost more than competing with it.
 	urgent func() bool
 	bytes  int
-	// began is when the stint did, and started the first.
+	// began is when the time slice did, and started the first.
 	began, started time.Time
 }
 
@@ -54,7 +54,7 @@ func (p *pacer) copied(ctx context.Context, bytes int) error {
 	if p.bytes += entryBytes + bytes; p.bytes < bytesPerCheck {
 		return nil
 	}
-	if p.bytes = 0; time.Since(p.began) < stint {
+	if p.bytes = 0; time.Since(p.began) < timeSlice {
 		return nil
 	}
 	defer func() { p.began = time.Now() }()
@@ -65,9 +65,9 @@ func (p *pacer) copied(ctx context.Context, bytes int) error {
 	return ctx.Err()
 }
 
-// rest returns how long each of so many tasks rests after a stint, to keep them within their share.
+// rest returns how long each of so many tasks rests after a time slice, to keep them within their share.
 func rest(tasks, cores int) time.Duration {
-	return time.Duration(float64(stint) * (float64(tasks)/(backgroundShare*float64(cores)) - 1))
+	return time.Duration(float64(timeSlice) * (float64(tasks)/(backgroundShare*float64(cores)) - 1))
 }
 
 // urgent reports whether requests are waiting for the task, or soon will be.

@@ -14,7 +14,7 @@ func TestTasksShareAQuarterOfTheCores(t *testing.T) {
 	for _, c := range []struct {
 		tasks, cores int
 		want         time.Duration
-	}{{1, 1, 3 * stint}, {1, 2, stint}, {3, 2, 5 * stint}, {1, 4, 0}, {3, 16, 0}} {
+	}{{1, 1, 3 * timeSlice}, {1, 2, timeSlice}, {3, 2, 5 * timeSlice}, {1, 4, 0}, {3, 16, 0}} {
 		if got := max(0, rest(c.tasks, c.cores)); got != c.want {
 			t.Errorf("%d tasks on %d cores rest for %v, want %v", c.tasks, c.cores, got, c.want)
 		}
@@ -37,14 +37,14 @@ func TestPacerRestsOnlyWhenThatHelps(t *testing.T) {
 			time.Sleep(c.age)
 			began := time.Now()
 			testutil.Must(t, pace.copied(t.Context(), bytesPerCheck))
-			time.Sleep(stint)
+			time.Sleep(timeSlice)
 			testutil.Must(t, pace.copied(t.Context(), bytesPerCheck))
-			if rested := time.Since(began) > stint; rested != c.rests {
-				t.Errorf("with %+v, a stint and its rest took %v", c, time.Since(began))
+			if rested := time.Since(began) > timeSlice; rested != c.rests {
+				t.Errorf("with %+v, a time slice and its rest took %v", c, time.Since(began))
 			}
 			ctx, cancel := context.WithCancel(t.Context())
 			cancel()
-			time.Sleep(stint)
+			time.Sleep(timeSlice)
 			if err := pace.copied(ctx, bytesPerCheck); !errors.Is(err, context.Canceled) {
 				t.Errorf("a cancelled task got %v", err)
 			}
