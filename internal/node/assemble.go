@@ -8,6 +8,7 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/spillway-db/spillway/internal/api/bigtableapi"
+	"github.com/spillway-db/spillway/internal/base/grant"
 	"github.com/spillway-db/spillway/internal/base/wire"
 	"github.com/spillway-db/spillway/internal/cluster/gossip"
 	"github.com/spillway-db/spillway/internal/cluster/metaindex"
@@ -53,14 +54,15 @@ func (n *Node) assemble() (err error) {
 	})
 	n.router.Local = n.host
 
-	gated := dataCalls(n.limitMemory())
-	peers := grpc.NewServer(append(peer.ServerOptions(), gated.ServerOption(), bigtableapi.StreamWorkers(), grpc.WaitForHandlers(true))...)
+	n.gate = n.limitMemory()
+	gated := peerCalls(n.gate)
+	peers := grpc.NewServer(append(peer.ServerOptions(), gated.ServerOption(), grant.ServerOption(), bigtableapi.StreamWorkers(), grpc.WaitForHandlers(true))...)
 	wire.RegisterIndexServer(peers, n.indexServer)
-	wire.RegisterDataServer(peers, n.host)
+	wire.RegisterDataServer(gated.Wrap(peers), n.host)
 	wire.RegisterPinsServer(peers, n.pins)
 	wire.RegisterWitnessServer(peers, witness{node: n})
 	wire.RegisterBalancerServer(peers, balancerServer)
-	clients := n.clientServer(peers, gated)
+	clients := n.clientServer(peers, dataCalls(n.gate))
 	joiners := grpc.NewServer(append(peer.ServerOptions(), grpc.WaitForHandlers(true))...)
 	wire.RegisterAdmissionServer(joiners, &admission{node: n})
 
@@ -82,7 +84,7 @@ func (n *Node) assemble() (err error) {
 	}
 	n.spawn(n.takePart)
 	n.serveGRPC(joiners, n.network.JoinListener(), 0)
-	n.serveGRPC(clients, n.clientListener, clientDrainLimit)
+	n.serveGRPC(clients, n.gate.Listener(n.clientListener), clientDrainLimit)
 	return nil
 }
 

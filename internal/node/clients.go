@@ -9,8 +9,8 @@ import (
 	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/api/bigtableapi"
 	"github.com/spillway-db/spillway/internal/api/metrics"
+	"github.com/spillway-db/spillway/internal/base/grant"
 	"github.com/spillway-db/spillway/internal/base/wire"
-	"github.com/spillway-db/spillway/internal/query/partitionscan"
 	"github.com/spillway-db/spillway/internal/service/balancerservice"
 	"github.com/spillway-db/spillway/internal/service/router"
 )
@@ -26,7 +26,7 @@ type placingRouter struct {
 func (n *Node) clientServer(peers *grpc.Server, gated memorybudget.Filter) *grpc.Server {
 	n.requests = metrics.NewRequests()
 	server := grpc.NewServer(slices.Concat(
-		[]grpc.ServerOption{gated.ServerOption(), partitionscan.ServerOption(), grpc.WaitForHandlers(true)},
+		[]grpc.ServerOption{gated.ServerOption(), grant.ServerOption(), grpc.WaitForHandlers(true)},
 		n.clientSecurity(), n.requests.ServerOptions(), bigtableapi.ServerOptions(),
 	)...)
 	scans := n.scanService()

@@ -14,6 +14,7 @@ import (
 
 	"github.com/spillway-db/spillway/internal/access/auth"
 	"github.com/spillway-db/spillway/internal/access/certs"
+	"github.com/spillway-db/spillway/internal/access/memorybudget"
 	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/api/metrics"
 	"github.com/spillway-db/spillway/internal/base/clock"
@@ -61,6 +62,7 @@ type Node struct {
 	replicas    *replicas
 	disks       *disks
 	scans       *partitionscan.Runner
+	gate        *memorybudget.Gate
 	operator    *admin.Admin
 	requests    *metrics.Requests
 	scanServer  *eventualread.Server

@@ -11,7 +11,7 @@ import (
 func (n *Node) scanService() *readservice.Service {
 	runner := partitionscan.NewRunner(partitionscan.Config{
 		Heartbeat: n.config.ScanHeartbeat, CheckCells: n.config.ScanCheckCells, ChunkBytes: int(n.config.ScanChunkBytes), Idle: n.config.ScanIdle,
-		Yield: n.yields.Yield,
+		PinnedBytes: n.config.budget() / pinnedShare, Yield: n.yields.Yield,
 	})
 	n.scans = runner
 	if n.config.has(metadata.RoleScan) {
@@ -20,5 +20,5 @@ func (n *Node) scanService() *readservice.Service {
 			Node: n.identity.Node, Index: n.index, Segments: n.openLibrary(n.store), Runner: runner, Slots: n.config.ScanSlots, Logger: n.logger,
 		})
 	}
-	return readservice.New(readservice.Config{Router: n.router, Host: n.host, Rows: n.config.rowBudget(), Runner: runner, ScanServer: n.scanServer})
+	return readservice.New(readservice.Config{Router: n.router, Host: n.host, MaxRowBytes: n.config.maxRowBytes(), Runner: runner, ScanServer: n.scanServer})
 }

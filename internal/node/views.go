@@ -22,7 +22,7 @@ func (n *Node) addViews(routes *httpguard.Mux, peers grpc.ServiceRegistrar) {
 	tasks := metrics.NewTasks()
 	n.run(func(ctx context.Context) { tasks.Follow(ctx, n.index, n.identity.Node) })
 	figures := metrics.Config{
-		Admin: n.operator, Scans: n.scans, Data: n.disks.data, Store: n.disks.store, Unready: n.unready,
+		Admin: n.operator, Scans: n.scans, Gate: n.gate, Data: n.disks.data, Store: n.disks.store, Unready: n.unready,
 		Version: n.config.Version, Logger: n.logger,
 	}
 	if n.certs != nil {

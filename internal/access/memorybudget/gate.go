@@ -1,13 +1,18 @@
-// Package memorybudget keeps the memory that calls take within a node's budget. A call that does not fit
-// is refused at once, before it has had any effect, with a code that clients retry.
+// Package memorybudget keeps the memory that calls take within a node's budget. A request that does not
+// fit is refused at once, before it has had any effect, with a code that clients retry. A call that turns out
+// to need more, for a large value or a long scan, waits its turn in a grant.Pool.
 package memorybudget
 
 import (
+	"context"
 	"strings"
 	"sync/atomic"
 
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
+
+	"github.com/spillway-db/spillway/internal/base/grant"
 )
 
 // What calls are charged.
@@ -22,42 +27,52 @@ const (
 	partBytes    = 100
 	countedBytes = 1 << 20
 	// A scan counts as long before it sends more than freeScanBytes. That much fits in any client's
-	// window, so one that is refused leaves nothing queued here.
+	// window, so until then it leaves nothing queued here.
 	freeScanBytes = 48 << 10
-	// scanBytes is for a scan's cursors, and for what another node may send ahead of its reader.
-	scanBytes = 1<<20 + 256<<10
-	// A scan is also charged for the response that it has queued and the one that it is making. A row
-	// that is larger than maxResponseCharge is charged to a partitionscan.Budget instead.
-	responseCopies    = 2
-	maxResponseCharge = 2 << 20
+	// The calls that wait in one pool's line may take this part of the requests' pool.
+	waitingShare = 4
 )
 
-const overloaded = "the node is overloaded: "
-
 var (
-	errRequests = status.Error(codes.Unavailable, overloaded+"requests in progress have filled their share of --memory")
-	errScans    = status.Error(codes.Unavailable, overloaded+"scans in progress have filled their share of --memory")
-	errHeap     = status.Error(codes.Unavailable, overloaded+"it is close to the limit set by --memory")
+	errRequests = status.Error(codes.Unavailable, grant.Overloaded+"requests in progress have filled their share of --memory")
+	errHeap     = status.Error(codes.Unavailable, grant.Overloaded+"it is close to the limit set by --memory")
 )
 
 // IsOverload reports whether err is a gate's refusal, on this node or another.
 func IsOverload(err error) bool {
-	return status.Code(err) == codes.Unavailable && strings.HasPrefix(status.Convert(err).Message(), overloaded)
+	return status.Code(err) == codes.Unavailable && strings.HasPrefix(status.Convert(err).Message(), grant.Overloaded)
 }
 
-// Gate admits calls. Requests and long scans have a pool each, so that stalled scans do not keep out
-// writes and short reads.
+// Shares are the parts of a node's budget that calls take, in bytes.
+type Shares struct {
+	Requests, LargestRequest int64
+	// Clients and Peers are for the large reads of each. LargestCall is the most that one of them may take.
+	Clients, Peers, LargestCall int64
+}
+
+// Gate admits calls. Large reads have pools of their own, so that they never keep out writes and short reads.
 type Gate struct {
-	requests, scans pool
+	// A client's call may wait for another node while it holds a grant. If that node's calls waited for the same
+	// pool, two nodes could wait for each other.
+	Clients, Peers *grant.Pool
+
+	requests        pool
 	maxRequestBytes int64
-	// Whatever the pools say, a crowded heap keeps out long scans, and a full one everything.
+	connections     connections
+	// Whatever the pools say, a crowded heap lets in few large reads, and a full one nothing.
 	crowded, full atomic.Bool
 }
 
-// NewGate returns a gate whose pools each hold poolBytes, and that takes no request over maxRequestBytes.
-func NewGate(poolBytes, maxRequestBytes int64) *Gate {
-	g := &Gate{maxRequestBytes: maxRequestBytes}
-	g.requests.size, g.scans.size = poolBytes, poolBytes
+// NewGate returns a gate that nothing has passed.
+func NewGate(shares Shares) *Gate {
+	g := &Gate{maxRequestBytes: shares.LargestRequest}
+	g.requests.size = shares.Requests
+	newPool := func(size int64) *grant.Pool {
+		return grant.NewPool(grant.Config{
+			Size: size, Most: shares.LargestCall, MaxWaiting: int(shares.Requests / waitingShare / callBytes), Crowded: g.crowded.Load,
+		})
+	}
+	g.Clients, g.Peers = newPool(shares.Clients), newPool(shares.Peers)
 	return g
 }
 
@@ -80,11 +95,18 @@ func (p *pool) take(bytes int64) bool {
 
 // ticket is what one call has been charged.
 type ticket struct {
-	gate                *Gate
-	unmarshal           Unmarshal
-	releaseRequest      func()
-	isScan              bool
-	request, scan, sent int64
+	// account is also the context that the call's handler gets.
+	account          grant.Account
+	gate             *Gate
+	unmarshal        Unmarshal
+	releaseRequest   func()
+	isScan, fromPeer bool
+	request          int64
+}
+
+func (t *ticket) open(ctx context.Context, f *Filter) {
+	t.account.Context, t.account.Call = ctx, t
+	t.gate, t.unmarshal, t.fromPeer = f.Gate, f.Unmarshal, f.Peers
 }
 
 // admitRequest may be called again as more is known of the request.
@@ -110,31 +132,27 @@ func (t *ticket) admitRequest(size, parts int64) error {
 	return nil
 }
 
-// admitResponse refuses a scan only as it becomes long. Its reader resumes after the last row received.
-func (t *ticket) admitResponse(size int64) error {
-	g := t.gate
-	t.sent += size
-	charge := scanBytes + responseCopies*min(size, maxResponseCharge)
-	switch {
-	case t.sent <= freeScanBytes || charge <= t.scan:
-		return nil
-	case t.scan > 0:
-		g.scans.used.Add(charge - t.scan)
-	case g.crowded.Load():
-		return errHeap
-	case !g.scans.take(charge):
-		return errScans
+// BecomeLarge implements grant.Call.
+func (t *ticket) BecomeLarge() (*grant.Pool, grant.Client) {
+	if t.isScan {
+		// From now on its cursors are part of its grant, and while it waits it has none.
+		t.request -= readBytes
+		t.gate.requests.used.Add(-readBytes)
 	}
-	t.scan = charge
-	return nil
+	var client grant.Client
+	if from, known := peer.FromContext(t.account.Context); known {
+		client = grant.Client{Key: from.Addr, HangUp: t.gate.connections.hangUp(from.Addr)}
+	}
+	if t.fromPeer {
+		return t.gate.Peers, client
+	}
+	return t.gate.Clients, client
 }
 
 func (t *ticket) release() {
 	if t.releaseRequest != nil {
 		t.releaseRequest()
 	}
+	t.account.LetGo()
 	t.gate.requests.used.Add(-t.request)
-	if t.scan > 0 {
-		t.gate.scans.used.Add(-t.scan)
-	}
 }

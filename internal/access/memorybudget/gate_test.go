@@ -1,6 +1,7 @@
 package memorybudget
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -21,12 +22,14 @@ import (
 	"google.golang.org/grpc/mem"
 	"google.golang.org/grpc/status"
 
+	"github.com/spillway-db/spillway/internal/base/grant"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
 const (
-	poolBytes = 8 << 20
-	limit     = time.Minute
+	poolBytes         = 8 << 20
+	limit             = time.Minute
+	scanResponseBytes = 512 << 10
 )
 
 // service echoes requests, and streams without end.
@@ -34,6 +37,7 @@ type service struct {
 	grpc_testing.UnimplementedTestServiceServer
 	gate     *Gate
 	client   grpc_testing.TestServiceClient
+	address  string
 	received atomic.Int64
 }
 
@@ -43,7 +47,12 @@ func (*service) UnaryCall(_ context.Context, request *grpc_testing.SimpleRequest
 
 func (*service) StreamingOutputCall(_ *grpc_testing.StreamingOutputCallRequest, stream grpc_testing.TestService_StreamingOutputCallServer) error {
 	for {
-		if err := stream.Send(&grpc_testing.StreamingOutputCallResponse{Payload: payload(freeScanBytes)}); err != nil {
+		err := stream.Send(&grpc_testing.StreamingOutputCallResponse{Payload: payload(scanResponseBytes)})
+		account := grant.From(stream.Context())
+		if err = cmp.Or(err, account.Yield()); errors.Is(err, grant.ErrShort) {
+			err = account.Await(0, nil)
+		}
+		if err != nil {
 			return err
 		}
 	}
@@ -62,28 +71,35 @@ func (c countingConn) Write(p []byte) (int, error) {
 }
 
 func start(t *testing.T) *service {
-	s := &service{gate: NewGate(poolBytes, 3<<20)}
-	filter := Filter{s.gate, []string{"grpc.testing.TestService"}, []string{"StreamingOutputCall"}, func(data mem.BufferSlice, request any) (func(), error) {
+	s := &service{gate: NewGate(Shares{Requests: poolBytes, LargestRequest: 3 << 20, Clients: poolBytes, Peers: poolBytes, LargestCall: 2 * poolBytes})}
+	filter := Filter{Gate: s.gate, Services: []string{"grpc.testing.TestService"}, Scans: []string{"StreamingOutputCall"}, Unmarshal: func(data mem.BufferSlice, request any) (func(), error) {
 		return nil, encoding.GetCodecV2("proto").Unmarshal(data, request)
 	}}
-	server := grpc.NewServer(filter.ServerOption(), grpc.StaticStreamWindowSize(64<<10))
+	server := grpc.NewServer(filter.ServerOption(), grant.ServerOption(), grpc.StaticStreamWindowSize(64<<10))
 	grpc_testing.RegisterTestServiceServer(filter.Wrap(server), s)
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	testutil.Must(t, err)
 	served := make(chan error, 1)
-	go func() { served <- server.Serve(listener) }()
-	conn, err := grpc.NewClient("passthrough:///"+listener.Addr().String(), grpc.WithTransportCredentials(insecure.NewCredentials()),
+	go func() { served <- server.Serve(s.gate.Listener(listener)) }()
+	t.Cleanup(func() {
+		server.Stop()
+		testutil.Must(t, <-served)
+	})
+	s.address = listener.Addr().String()
+	s.client = s.dial(t)
+	return s
+}
+
+// dial returns a client whose window is fixed, so that the server is held up as soon as it stops reading.
+func (s *service) dial(t *testing.T) grpc_testing.TestServiceClient {
+	conn, err := grpc.NewClient("passthrough:///"+s.address, grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithStaticStreamWindowSize(64<<10),
 		grpc.WithContextDialer(func(_ context.Context, address string) (net.Conn, error) {
 			conn, err := net.Dial("tcp", address)
 			return countingConn{conn, &s.received}, err
 		}))
 	testutil.Must(t, err)
-	t.Cleanup(func() {
-		server.Stop()
-		testutil.Must(t, errors.Join(conn.Close(), <-served))
-	})
-	s.client = grpc_testing.NewTestServiceClient(conn)
-	return s
+	t.Cleanup(func() { testutil.Must(t, conn.Close()) })
+	return grpc_testing.NewTestServiceClient(conn)
 }
 
 func (s *service) echo(t *testing.T, size int, options ...grpc.CallOption) error {
@@ -96,7 +112,7 @@ func (s *service) echo(t *testing.T, size int, options ...grpc.CallOption) error
 
 func (s *service) awaitIdle(t *testing.T) {
 	testutil.Eventually(t, limit, func() error {
-		if requests, scans := s.gate.requests.used.Load(), s.gate.scans.used.Load(); requests != 0 || scans != 0 {
+		if requests, scans := s.gate.requests.used.Load(), s.gate.Clients.Stats().Held; requests != 0 || scans != 0 {
 			return fmt.Errorf("requests hold %d bytes and scans %d", requests, scans)
 		}
 		return nil
@@ -146,22 +162,45 @@ func TestRequestIsChargedForWhatItBecomes(t *testing.T) {
 	want(t, many(poolBytes/partBytes-1), codes.OK)
 }
 
-func TestStalledScansKeepOutOnlyOtherScans(t *testing.T) {
+func TestStalledScansAreEvictedForAnotherClient(t *testing.T) {
+	t.Parallel()
 	s := start(t)
-	ctx, leave := context.WithCancel(t.Context())
+	stalled := make([]grpc_testing.TestService_StreamingOutputCallClient, 2*poolBytes/scanResponseBytes)
+	for i := range stalled {
+		var err error
+		stalled[i], err = s.client.StreamingOutputCall(t.Context(), &grpc_testing.StreamingOutputCallRequest{})
+		testutil.Must(t, err)
+	}
+	testutil.Eventually(t, limit, func() error {
+		if stats := s.gate.Clients.Stats(); stats.Waits == 0 {
+			return fmt.Errorf("the pool is at %+v", stats)
+		}
+		return nil
+	})
+	other := s.dial(t)
+	_, err := other.UnaryCall(t.Context(), &grpc_testing.SimpleRequest{Payload: payload(256 << 10)})
+	want(t, err, codes.OK)
+	ctx, leave := context.WithTimeout(t.Context(), limit)
 	defer leave()
-	scan := func() error {
-		stream, err := s.client.StreamingOutputCall(ctx, &grpc_testing.StreamingOutputCallRequest{})
-		for received := 0; err == nil && received < 2; received++ {
+	scan, err := other.StreamingOutputCall(ctx, &grpc_testing.StreamingOutputCallRequest{})
+	for err == nil && s.gate.Clients.Stats().HungUp == 0 {
+		_, err = scan.Recv()
+		if held := s.gate.Clients.Stats().Held; held > poolBytes {
+			t.Fatalf("%d bytes are held", held)
+		}
+	}
+	want(t, err, codes.OK)
+	_, err = scan.Recv()
+	want(t, err, codes.OK)
+	for _, stream := range stalled {
+		for err = nil; err == nil; {
 			_, err = stream.Recv()
 		}
-		return err
+		want(t, err, codes.Unavailable)
 	}
-	for range poolBytes / (scanBytes + responseCopies*freeScanBytes) {
-		want(t, scan(), codes.OK)
+	if stats := s.gate.Clients.Stats(); stats.Paused == 0 || stats.HungUp != 1 {
+		t.Errorf("the pool is at %+v", stats)
 	}
-	want(t, scan(), codes.Unavailable)
-	want(t, s.echo(t, 1<<20), codes.OK)
 	leave()
 	s.awaitIdle(t)
 }

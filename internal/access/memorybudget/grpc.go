@@ -15,16 +15,23 @@ import (
 	"google.golang.org/grpc/mem"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/spillway-db/spillway/internal/base/grant"
 )
 
-// Filter passes the calls of some gRPC services through a gate. A server needs both its ServerOption
-// and its Wrap.
+// Filter passes the calls of some gRPC services through a gate. A server needs its ServerOption, its
+// Wrap and grant.ServerOption.
 type Filter struct {
 	Gate *Gate
 	// Services are the full names of those services, and Scans those of their methods that can be
 	// resumed after any response.
 	Services, Scans []string
 	Unmarshal       Unmarshal
+	// Forwarded are the full names of unary methods whose requests another node has admitted. Such a call is
+	// never refused, and pays only for large values.
+	Forwarded []string
+	// Peers says that the calls come from other nodes.
+	Peers bool
 }
 
 // Unmarshal decodes a request that has been admitted. release, unless nil, is called when the call ends.
@@ -38,8 +45,9 @@ func (f Filter) ServerOption() grpc.ServerOption {
 		if info.IsClientStream || !slices.Contains(f.Services, service) {
 			return handler(server, stream)
 		}
-		gated := &gatedStream{ServerStream: stream, ticket: ticket{gate: f.Gate, unmarshal: f.Unmarshal, isScan: slices.Contains(f.Scans, method)}}
-		defer gated.release()
+		gated := &gatedStream{ServerStream: stream, ticket: ticket{isScan: slices.Contains(f.Scans, method)}}
+		gated.open(stream.Context(), &f)
+		defer gated.end()
 		return handler(server, gated)
 	})
 }
@@ -56,39 +64,80 @@ type Server struct {
 // RegisterService wraps the handlers, because an interceptor sees a unary request only once it is decoded.
 func (s Server) RegisterService(service *grpc.ServiceDesc, implementation any) {
 	gated := *service
-	if slices.Contains(s.filter.Services, service.ServiceName) {
-		gated.Methods = slices.Clone(service.Methods)
-		for i, method := range service.Methods {
-			gated.Methods[i].Handler = s.filter.unary(method.Handler)
+	gated.Methods = slices.Clone(service.Methods)
+	for i, method := range service.Methods {
+		forwarded := slices.Contains(s.filter.Forwarded, "/"+service.ServiceName+"/"+method.MethodName)
+		if forwarded || slices.Contains(s.filter.Services, service.ServiceName) {
+			gated.Methods[i].Handler = s.filter.unary(method.Handler, forwarded)
 		}
 	}
 	s.Server.RegisterService(&gated, implementation)
 }
 
-func (f Filter) unary(handler grpc.MethodHandler) grpc.MethodHandler {
+func (f Filter) unary(handler grpc.MethodHandler, forwarded bool) grpc.MethodHandler {
 	return func(server any, ctx context.Context, decode func(any) error, interceptor grpc.UnaryServerInterceptor) (any, error) {
-		t := ticket{gate: f.Gate, unmarshal: f.Unmarshal}
+		t, receive := new(ticket), decode
+		t.open(ctx, &f)
 		defer t.release()
-		return handler(server, ctx, func(request any) error { return t.receive(ctx, request, decode) }, interceptor)
+		if !forwarded {
+			receive = func(request any) error { return t.receive(ctx, request, decode) }
+		}
+		response, err := handler(server, &t.account, receive, interceptor)
+		if err != nil || !t.account.IsLarge() {
+			return response, err
+		}
+		// A compressed copy could not be followed through gRPC. This fails only if the call has ended.
+		_ = grpc.SetSendCompressor(ctx, encoding.Identity)
+		return t.account.Finish(response)
 	}
 }
 
 type gatedStream struct {
 	grpc.ServerStream
 	ticket
+	sent int64
 }
 
+func (s *gatedStream) Context() context.Context { return &s.account }
+
 func (s *gatedStream) RecvMsg(request any) error {
-	return s.receive(s.Context(), request, s.ServerStream.RecvMsg)
+	err := s.receive(s.account.Context, request, s.ServerStream.RecvMsg)
+	// A relay waits for other nodes as a client's call does, even on the peer port.
+	if relayed, can := request.(interface{ GetRelay() bool }); can && relayed.GetRelay() {
+		s.fromPeer = false
+	}
+	return err
 }
 
 func (s *gatedStream) SendMsg(response any) error {
 	if s.isScan {
-		if err := s.admitResponse(sizeOf(response)); err != nil {
-			return err
-		}
+		s.sent += headerBytes + sizeOf(response)
 	}
-	return s.ServerStream.SendMsg(response)
+	if s.sent <= freeScanBytes {
+		return s.ServerStream.SendMsg(response)
+	}
+	prepared, err := s.account.Prepare(response)
+	if err != nil {
+		return err
+	}
+	stream, direct := grpc.ServerTransportStreamFromContext(s.account.Context).(wireStream)
+	if _, rows := response.(grant.Encoded); !rows || !direct || stream.SendCompress() == "" {
+		return s.ServerStream.SendMsg(prepared)
+	}
+	// gRPC would free the last marker once it had compressed the rows. It leaves an empty message as it is.
+	last := len(prepared) - 1
+	if err := s.ServerStream.SendMsg(prepared[:last]); err != nil {
+		prepared[last].Free()
+		return err
+	}
+	return s.ServerStream.SendMsg(prepared[last:])
+}
+
+// end keeps the call until gRPC has written its last response, since only the call hears if the connection breaks.
+func (s *gatedStream) end() {
+	s.account.LetGo()
+	_ = s.account.Drain() // It fails only if nobody is left to tell.
+	s.release()
 }
 
 func sizeOf(message any) int64 {
@@ -101,11 +150,15 @@ func sizeOf(message any) int64 {
 	return 0
 }
 
+// A message starts with a flag for compression, and its size.
+const headerBytes = 5
+
 // wireStream is gRPC's own stream. Its public API reads a whole message into memory before it tells
 // anyone the size, while here flow control leaves the body with the sender until Read asks for it.
 // TestRefusedRequestIsNeverRead fails if an upgrade takes these methods away.
 type wireStream interface {
 	RecvCompress() string
+	SendCompress() string
 	ReadMessageHeader(header []byte) error
 	Read(size int) (mem.BufferSlice, error)
 }
@@ -119,8 +172,7 @@ func (t *ticket) receive(ctx context.Context, request any, ordinary func(any) er
 		}
 		return t.admitRequest(sizeOf(request), 0)
 	}
-	// A message starts with a flag for compression, and its size.
-	var header [5]byte
+	var header [headerBytes]byte
 	if err := stream.ReadMessageHeader(header[:]); err != nil {
 		return unreadable(ctx, err)
 	}

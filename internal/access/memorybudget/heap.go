@@ -15,9 +15,8 @@ const (
 	collectEvery   = time.Second
 )
 
-// WatchHeap shuts the gate while the process is close to holding limit, until ctx ends. That catches what
-// the pools cannot count: responses queued for readers that have stalled, and the released generations
-// that their scans keep alive.
+// WatchHeap shuts the gate while the process is close to holding limit, until ctx ends. The shares of
+// the budget add up to more than that, so this catches the times when too many of them are full.
 func (g *Gate) WatchHeap(ctx context.Context, limit int64, logger *slog.Logger) {
 	samples := []metrics.Sample{{Name: liveHeap}, {Name: "/memory/classes/heap/stacks:bytes"}}
 	var warned, collected time.Time
@@ -30,7 +29,7 @@ func (g *Gate) WatchHeap(ctx context.Context, limit int64, logger *slog.Logger) 
 		}
 		if time.Since(warned) > time.Minute {
 			warned = time.Now()
-			logger.Warn("refusing long scans, or all requests, until some memory is free; if this lasts, raise --memory", "bytes", held)
+			logger.Warn("holding back large reads, or refusing all requests, until some memory is free; if this lasts, raise --memory", "bytes", held)
 		}
 		// Only a collection measures the heap, and a node that refuses everything may not need one.
 		if time.Since(collected) > collectEvery {

@@ -21,6 +21,8 @@ const (
 	cellsPerRow  = 100
 	shownBytes   = 1 << 10
 	bytesPerPage = 512 << 10
+	// batchBytes bounds what a page in the making holds of a large value.
+	batchBytes = 64 << 10
 )
 
 var errPageFull = errors.New("the page is full")
@@ -76,6 +78,7 @@ func (c *console) rows(ctx context.Context, s selection) (*rowPage, error) {
 	// One row and one cell more than are shown tell whether there are more.
 	leg := &tablescan.Leg{Request: partitionscan.Request{
 		ID: partitionscan.NewID(), Table: s.table.ID, Revision: s.table.Version, Rows: partitionscan.NewRows([]partition.Range{rows}), Limit: rowsPerPage + 1,
+		ChunkBytes: batchBytes,
 		Spec: &bigtablepb.RowFilter{Filter: &bigtablepb.RowFilter_Chain_{Chain: &bigtablepb.RowFilter_Chain{Filters: []*bigtablepb.RowFilter{
 			{Filter: &bigtablepb.RowFilter_CellsPerColumnLimitFilter{CellsPerColumnLimitFilter: int32(max(versions, 1))}},
 			{Filter: &bigtablepb.RowFilter_CellsPerRowLimitFilter{CellsPerRowLimitFilter: cellsPerRow + 1}},

@@ -17,6 +17,7 @@ import (
 
 	"github.com/spillway-db/spillway/internal/access/auth"
 	"github.com/spillway-db/spillway/internal/access/httpguard"
+	"github.com/spillway-db/spillway/internal/access/memorybudget"
 	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/query/partitionscan"
 	"github.com/spillway-db/spillway/internal/storage/headroom"
@@ -28,6 +29,7 @@ const maxScrapes = 4
 type Config struct {
 	Admin *admin.Admin
 	Scans *partitionscan.Runner
+	Gate  *memorybudget.Gate
 	// Store is nil if the segment store is in S3.
 	Data, Store *headroom.Disk
 	// Unready returns why the node cannot serve requests, or nil.

@@ -18,6 +18,7 @@ func (readings) Describe(chan<- *prometheus.Desc) {}
 
 func (r readings) Collect(out chan<- prometheus.Metric) {
 	r.node(out)
+	r.memory(out)
 	r.services(out)
 	r.federation(out)
 }

@@ -51,11 +51,20 @@ const Overloaded = "the node is overloaded: "
 
 var (
 	// ErrShort tells a call to let go of what it holds, and to call Await.
-	ErrShort = status.Error(codes.Unavailable, Overloaded+"large reads have filled their share of --memory")
+	ErrShort error = shortError{}
 
 	errLineFull = status.Error(codes.Unavailable, Overloaded+"too many calls are waiting for their share of --memory")
 	errWaited   = status.Error(codes.Unavailable, Overloaded+"the call waited too long for its share of --memory")
 )
+
+// shortError has a type of its own so that it never equals what another node has answered.
+type shortError struct{}
+
+func (shortError) Error() string {
+	return Overloaded + "large reads have filled their share of --memory"
+}
+
+func (e shortError) GRPCStatus() *status.Status { return status.New(codes.Unavailable, e.Error()) }
 
 const tooLarge = "a value or row is too large for this node: "
 
@@ -117,7 +126,7 @@ func (a *Account) open() *claim {
 // Hold charges for bytes in place of the last piece with that use. It never waits. The grant does not shrink
 // until LetGo, so the next piece of the same size is sure to fit.
 func (a *Account) Hold(use Use, bytes int) error {
-	if a == nil || (bytes == 0 && a.claim == nil) {
+	if a == nil {
 		return nil
 	}
 	c := a.open()
@@ -131,6 +140,13 @@ func (a *Account) Hold(use Use, bytes int) error {
 			"it needs %d MiB, and one call may take %d MiB, half of --memory", (need+1<<20-1)>>20, most>>20))
 	}
 	return c.pool.grow(c, need, headroom(use, int64(bytes)))
+}
+
+// Drop says that the call no longer has its piece for a use.
+func (a *Account) Drop(use Use) {
+	if a.IsLarge() {
+		a.claim.held[use] = 0
+	}
 }
 
 // headroom is what a call that holds a piece will probably need next. Asking for it too saves a second wait.

@@ -57,7 +57,7 @@ func (a *Account) Prepare(message any) (Encoded, error) {
 	if err == nil {
 		err = a.Drain()
 	}
-	if c.held[response] = 0; err != nil {
+	if a.Drop(response); err != nil {
 		buffers.Free()
 		return nil, err
 	}

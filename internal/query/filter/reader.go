@@ -60,6 +60,13 @@ func (r *Reader) Start(cursor *partition.Cursor) {
 	r.advance()
 }
 
+// DropValue lets go of the current value, whose cursor has been closed. It may lie in far larger memory.
+func (r *Reader) DropValue() {
+	if r.cell.Value = nil; r.entry != nil {
+		r.entry.Value = nil
+	}
+}
+
 // NextRow reports whether there is another row, which may turn out to have no live cell. After true,
 // ReadRow must come next. After false, Err tells the end from a failure.
 func (r *Reader) NextRow() bool {

@@ -1,6 +1,9 @@
 package partitionscan
 
 import (
+	"context"
+
+	"github.com/spillway-db/spillway/internal/base/grant"
 	"github.com/spillway-db/spillway/internal/query/filter"
 	"github.com/spillway-db/spillway/metadata"
 )
@@ -19,6 +22,7 @@ const (
 // or outlasts a heartbeat. A commit rides on a row's last chunk, so the newest chunk of an open row
 // stays behind until another follows it.
 type encoder struct {
+	ctx           context.Context
 	sink          Sink
 	limit, target int
 
@@ -50,6 +54,12 @@ func (e *encoder) startRow(row []byte) error {
 
 // Cell adds a cell to the open row.
 func (e *encoder) Cell(c *filter.Cell) error {
+	if len(c.Value) > grant.LargeBytes {
+		// One that lies in a journal has not been paid for yet. It outlives the snapshot while a send waits.
+		if err := grant.From(e.ctx).Hold(grant.Value, len(c.Value)); err != nil {
+			return err
+		}
+	}
 	e.describe(c)
 	size := len(e.head) + len(c.Value) + chunkOverhead
 	for len(e.chunks) > 0 && len(e.chunks)+size > e.limit {

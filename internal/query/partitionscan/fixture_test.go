@@ -1,6 +1,7 @@
 package partitionscan_test
 
 import (
+	"cmp"
 	"context"
 	"encoding/base64"
 	"errors"
@@ -14,6 +15,7 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/spillway-db/spillway/internal/base/grant"
 	"github.com/spillway-db/spillway/internal/query/partitionscan"
 	st "github.com/spillway-db/spillway/internal/testing/readtest"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
@@ -24,20 +26,19 @@ type server struct {
 	pb.UnimplementedBigtableServer
 	store  *st.Store
 	runner *partitionscan.Runner
-	budget *partitionscan.Budget
+	pool   *grant.Pool
+	maxRow int
 	client pb.BigtableClient
 }
 
-func serve(t *testing.T, store *st.Store, config partitionscan.Config, budget *partitionscan.Budget) *server {
+func serve(t *testing.T, store *st.Store, config partitionscan.Config) *server {
 	t.Helper()
-	if budget == nil {
-		budget = partitionscan.NewBudget(partitionscan.MaxRowBytes, partitionscan.SharedRowBytes)
-	}
 	testutil.Must(t, store.Snapshot(st.Table.Range()).Close())
-	s := &server{store: store, runner: partitionscan.NewRunner(config), budget: budget}
+	s := &server{store: store, runner: partitionscan.NewRunner(config), maxRow: partitionscan.MaxRowBytes}
+	s.pool = grant.NewPool(grant.Config{Size: 1 << 30, Most: 1 << 30})
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	testutil.Must(t, err)
-	rpc := grpc.NewServer(partitionscan.ServerOption(), grpc.WaitForHandlers(true))
+	rpc := grpc.NewServer(grant.ServerOption(), grpc.WaitForHandlers(true))
 	pb.RegisterBigtableServer(rpc, s)
 	stopped := make(chan error, 1)
 	go func() { stopped <- rpc.Serve(listener) }()
@@ -48,7 +49,7 @@ func serve(t *testing.T, store *st.Store, config partitionscan.Config, budget *p
 		testutil.Must(t, conn.Close())
 		rpc.Stop()
 		testutil.Must(t, <-stopped)
-		if pins, held := store.Pins.Load(), budget.Held(); pins != 0 || held != 0 {
+		if pins, held := store.Pins.Load(), s.pool.Stats().Held; pins != 0 || held != 0 {
 			t.Errorf("%d pins and %d bytes of the budget were never released", pins, held)
 		}
 	})
@@ -61,8 +62,32 @@ func (s *server) ReadRows(from *pb.ReadRowsRequest, stream pb.Bigtable_ReadRowsS
 	if err != nil {
 		return err
 	}
-	responder := partitionscan.NewResponder(stream, s.budget, s.runner.Heartbeat(stream.Context(), 0))
-	return responder.Finish(s.runner.Run(stream.Context(), s.store.Snapshot(st.Table.Range()), &request, responder), from.GetRequestStatsView())
+	account := &grant.Account{Context: stream.Context(), Call: s}
+	responder := partitionscan.NewResponder(charged{stream, account}, s.maxRow, s.runner.Heartbeat(account, 0))
+	err = responder.Finish(s.runner.Run(account, s.store.Snapshot(st.Table.Range()), &request, responder), from.GetRequestStatsView())
+	account.LetGo()
+	return cmp.Or(account.Drain(), err)
+}
+
+func (s *server) BecomeLarge() (*grant.Pool, grant.Client) { return s.pool, grant.Client{} }
+
+// charged is a stream whose large responses are charged.
+type charged struct {
+	grpc.ServerStream
+	account *grant.Account
+}
+
+func (c charged) Context() context.Context { return c.account }
+
+func (c charged) SendMsg(response any) error {
+	if encoded, is := response.(grant.Encoded); !is || encoded.Len() < grant.LargeBytes {
+		return c.ServerStream.SendMsg(response)
+	}
+	prepared, err := c.account.Prepare(response)
+	if err != nil {
+		return err
+	}
+	return c.ServerStream.SendMsg(prepared)
 }
 
 // asks is what a caller negotiates.

@@ -14,6 +14,8 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/durationpb"
+
+	"github.com/spillway-db/spillway/internal/base/grant"
 )
 
 // The gRPC metadata of a ReadRows call.
@@ -26,14 +28,17 @@ const (
 	FreshTrailer = "spillway-fresh-as-of"
 )
 
-// maxMemoryWait is how long a row waits for room in the Budget.
-const maxMemoryWait = 30 * time.Second
+// MaxRowBytes is the largest message that Google's clients take, and so the largest row to send whole.
+const MaxRowBytes = 256 << 20
+
+// responsePool has a tier for each power of two, because a pool clears the whole of what it lends.
+var responsePool = mem.NewTieredBufferPool(2<<10, 4<<10, 8<<10, 16<<10, 32<<10, 64<<10, 128<<10, 256<<10, 512<<10, 1<<20, 2<<20)
 
 // Responder is the Sink that answers a ReadRows call. It gives the caller only what the caller's
 // headers ask for: otherwise it puts rows back together, and keeps heartbeats to itself.
 type Responder struct {
 	stream grpc.ServerStream
-	budget *Budget
+	maxRow int
 	pulse  time.Duration
 
 	started, sent time.Time
@@ -50,15 +55,18 @@ type Responder struct {
 	open      bool
 	held      mem.BufferSlice
 	heldBytes int
+	// heldMemory is what the buffers of those parts take.
+	heldMemory int
 }
 
-// NewResponder returns a responder for stream, whose server must have ServerOption. Finish must end it.
-func NewResponder(stream grpc.ServerStream, budget *Budget, heartbeat time.Duration) *Responder {
+// NewResponder returns a responder for stream, whose server must have grant.ServerOption. It holds rows of up
+// to maxRow bytes whole. Finish must end it.
+func NewResponder(stream grpc.ServerStream, maxRow int, heartbeat time.Duration) *Responder {
 	now := time.Now()
-	return &Responder{stream: stream, budget: budget, pulse: pulseFor(heartbeat), started: now, sent: now}
+	return &Responder{stream: stream, maxRow: maxRow, pulse: pulseFor(heartbeat), started: now, sent: now}
 }
 
-// Send passes a batch on, or holds it until its row is whole.
+// Send passes a batch on, or holds it until its row is whole. After grant.ErrShort it has done neither.
 func (r *Responder) Send(batch *Batch) error {
 	if err := r.pass(batch); err != nil {
 		return err
@@ -75,7 +83,7 @@ func (r *Responder) pass(batch *Batch) error {
 	switch {
 	case batch.Reset && r.open:
 		r.open = false
-		return r.send(encoded{mem.SliceBuffer(resetChunk)})
+		return r.send(grant.Encoded{mem.SliceBuffer(resetChunk)})
 	case batch.Reset:
 		r.dropHeld()
 		return nil
@@ -86,8 +94,11 @@ func (r *Responder) pass(batch *Batch) error {
 	case r.heldBytes > 0:
 		return r.sendHeld(batch.Chunks)
 	default:
-		r.open = batch.Open
-		return r.send(encoded{mem.Copy(batch.Chunks, responsePool)})
+		err := r.send(grant.Encoded{mem.Copy(batch.Chunks, responsePool)})
+		if err == nil {
+			r.open = batch.Open
+		}
+		return err
 	}
 }
 
@@ -118,6 +129,8 @@ func (r *Responder) Finish(err error, view bigtablepb.ReadRowsRequest_RequestSta
 	if err != nil || view != bigtablepb.ReadRowsRequest_REQUEST_STATS_FULL {
 		return err
 	}
+	// With nothing to give up, the call cannot be evicted at its very end.
+	r.account().LetGo()
 	return r.stream.SendMsg(&bigtablepb.ReadRowsResponse{RequestStats: &bigtablepb.RequestStats{
 		StatsView: &bigtablepb.RequestStats_FullReadStatsView{FullReadStatsView: &bigtablepb.FullReadStatsView{
 			ReadIterationStats: &bigtablepb.ReadIterationStats{
@@ -129,7 +142,7 @@ func (r *Responder) Finish(err error, view bigtablepb.ReadRowsRequest_RequestSta
 	}})
 }
 
-func (r *Responder) send(response encoded) error {
+func (r *Responder) send(response grant.Encoded) error {
 	err := r.stream.SendMsg(response)
 	r.sent = time.Now()
 	return err
@@ -138,7 +151,7 @@ func (r *Responder) send(response encoded) error {
 // beat sends a heartbeat if one is due and wanted. Clients disagree on whether a cursor comes before
 // or after the chunks of its response, so it never shares one with them.
 func (r *Responder) beat() error {
-	if time.Since(r.sent) < r.pulse || (!r.negotiate().cursors && !r.partialRows) {
+	if time.Since(r.sent) < r.pulse || (!r.negotiate().cursors && !r.partialRows) || r.account().IsBehind() {
 		return nil
 	}
 	var response []byte
@@ -146,72 +159,42 @@ func (r *Responder) beat() error {
 		response = appendField(nil, tagLastScanned, r.cursor)
 		r.cursor = r.cursor[:0]
 	}
-	return r.send(encoded{mem.SliceBuffer(response)})
+	return r.send(grant.Encoded{mem.SliceBuffer(response)})
 }
 
+func (r *Responder) account() *grant.Account { return grant.From(r.stream.Context()) }
+
 func (r *Responder) hold(part []byte) error {
-	if err := r.reserve(len(part)); err != nil {
+	if r.heldBytes+len(part) > r.maxRow {
+		return status.Errorf(codes.FailedPrecondition,
+			"a row is over the limit of %d MiB for one response: filter it, or read it in parts with the header %s: true",
+			r.maxRow>>20, PartialRowsHeader)
+	}
+	// The part counts twice, since the batch has it too.
+	if err := r.account().Hold(grant.Row, r.heldMemory+2*len(part)); err != nil {
 		return err
 	}
-	r.held = append(r.held, mem.Copy(part, responsePool))
+	copied := mem.Copy(part, responsePool)
+	r.held, r.heldBytes, r.heldMemory = append(r.held, copied), r.heldBytes+len(part), r.heldMemory+cap(copied.ReadOnlyData())
 	return nil
 }
 
-// sendHeld sends the held row with its last part. The row takes memory until gRPC has written it
-// out, which a slow reader puts off long after SendMsg has returned.
+// sendHeld sends the held row with its last part. From then on it is charged as a response.
 func (r *Responder) sendHeld(part []byte) error {
-	if err := r.reserve(len(part)); err != nil {
+	if err := r.hold(part); err != nil {
 		return err
 	}
-	defer r.dropHeld()
-	last, written := copyNotifying(part)
-	response := encoded(append(r.held, last))
+	response := grant.Encoded(r.held)
 	r.held = nil
-	if err := r.send(response); err != nil {
-		return err
-	}
-	select {
-	case <-written:
-		return nil
-	case <-r.stream.Context().Done():
-		return r.stream.Context().Err()
-	}
-}
-
-func (r *Responder) reserve(size int) error {
-	if r.heldBytes+size > r.budget.maxRow {
-		return status.Errorf(codes.FailedPrecondition,
-			"a row is over the limit of %d MiB for one response: filter it, or read it in parts with the header %s: true",
-			r.budget.maxRow>>20, PartialRowsHeader)
-	}
-	ctx := r.stream.Context()
-	for giveUp := time.Now().Add(maxMemoryWait); ; {
-		freed := r.budget.grow(r, size)
-		if freed == nil {
-			r.heldBytes += size
-			return nil
-		}
-		if time.Now().After(giveUp) {
-			return status.Errorf(codes.ResourceExhausted,
-				"other large rows have filled the server's memory: try again, or read in parts with the header %s: true", PartialRowsHeader)
-		}
-		select {
-		case <-freed:
-		case <-time.After(max(r.pulse, time.Millisecond)):
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-		if err := r.beat(); err != nil {
-			return err
-		}
-	}
+	r.dropHeld()
+	return r.send(response)
 }
 
 func (r *Responder) dropHeld() {
 	if r.heldBytes > 0 {
 		r.held.Free()
-		r.held, r.heldBytes = nil, 0
-		r.budget.release(r)
+		r.held, r.heldBytes, r.heldMemory = nil, 0, 0
+		r.account().Drop(grant.Row)
 	}
 }
 

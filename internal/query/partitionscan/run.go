@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/spillway-db/spillway/internal/base/grant"
 	"github.com/spillway-db/spillway/internal/query/filter"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -46,8 +47,11 @@ type run struct {
 	mu       sync.Mutex
 	snapshot Snapshot
 	closeErr error
-	expired  bool
 	status   Status
+	// The snapshot must go at the next batch if it is expired, and at the next between rows if it is stale.
+	expired, stale bool
+	// inRow says that starting again from the last batch would repeat a row, or get no further than this run has.
+	inRow, advanced bool
 	// changed is when the run last began or ceased to wait.
 	changed time.Time
 }
@@ -69,7 +73,7 @@ func newRun(ctx context.Context, runner *Runner, snapshot Snapshot, request *Req
 func (r *run) run() error {
 	kept, limit := bufferPool.Get().(*buffers), r.runner.chunkBytes(r.request.ChunkBytes)
 	r.encoder = encoder{
-		sink: r, limit: limit, target: min(firstBatchBytes, limit),
+		ctx: r.ctx, sink: r, limit: limit, target: min(firstBatchBytes, limit),
 		chunks: kept.chunks[:0], head: kept.head, next: Batch{Scanned: kept.scanned[:0]},
 	}
 	err := r.read()
@@ -163,7 +167,10 @@ func (r *run) Send(batch *Batch) error {
 		return err
 	}
 	r.encoder.limit = r.runner.chunkBytes(r.request.ChunkBytes)
-	return cmp.Or(err, r.stopWaiting(), r.ctx.Err())
+	if err = cmp.Or(err, r.stopWaiting(), r.ctx.Err()); err == nil && batch.EndsRow() {
+		return grant.From(r.ctx).Yield()
+	}
+	return err
 }
 
 func (r *run) startWaiting(batch *Batch) error {
@@ -178,10 +185,11 @@ func (r *run) startWaiting(batch *Batch) error {
 		return nil
 	}
 	r.status.State, r.changed = Waiting, time.Now()
-	if r.expired {
-		r.release()
-	}
+	r.advanced = r.advanced || len(batch.Scanned) > 0
+	r.inRow = batch.Open || !r.advanced
+	r.releaseIfDue()
 	if r.idle == nil {
+		r.runner.watchPins()
 		r.idle = time.AfterFunc(r.runner.config.Idle, r.releaseIfIdle)
 	} else {
 		r.idle.Reset(r.runner.config.Idle)
@@ -223,7 +231,13 @@ func (r *run) cancel() {
 func (r *run) expire() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.expired = true; r.status.State == Waiting {
+	r.expired = true
+	r.releaseIfDue()
+}
+
+// releaseIfDue needs mu.
+func (r *run) releaseIfDue() {
+	if r.status.State == Waiting && (r.expired || (r.stale && !r.inRow)) {
 		r.release()
 	}
 }
@@ -232,6 +246,7 @@ func (r *run) expire() {
 func (r *run) release() {
 	if r.status.State != Released {
 		r.status.State, r.closeErr = Released, r.snapshot.Close()
+		r.reader.DropValue()
 	}
 }
 

@@ -26,6 +26,8 @@ type Config struct {
 	ChunkBytes int
 	// Idle is how long a scan keeps its snapshot while its reader takes nothing.
 	Idle time.Duration
+	// PinnedBytes bounds the journal generations that only scans keep in memory.
+	PinnedBytes int64
 	// Yield, if set, lets requests run between a scan's time slices.
 	Yield func() error
 }
@@ -35,9 +37,10 @@ const MaxChunkBytes = 2 << 20
 
 // The other defaults of Config.
 const (
-	DefaultHeartbeat  = time.Second
-	DefaultCheckCells = 1000
-	DefaultIdle       = time.Minute
+	DefaultHeartbeat   = time.Second
+	DefaultCheckCells  = 1000
+	DefaultIdle        = time.Minute
+	defaultPinnedBytes = 128 << 20
 )
 
 const (
@@ -53,7 +56,7 @@ var (
 	// ErrBusy refuses a scan before it has read anything.
 	ErrBusy = status.Error(codes.ResourceExhausted, "the server is too busy to start the scan")
 	// ErrIdle ends a scan that has given up its snapshot. It can be resumed.
-	ErrIdle = status.Error(codes.Aborted, "the scan gave up its snapshot because its reader was idle or disk space is short")
+	ErrIdle = status.Error(codes.Aborted, "the scan gave up its snapshot because its reader was slow or disk space is short")
 	// ErrCancelled has a code that no official client retries.
 	ErrCancelled = status.Error(codes.FailedPrecondition, "the scan was cancelled by an operator")
 )
@@ -73,6 +76,7 @@ type Snapshot interface {
 type Runner struct {
 	config Config
 	count  atomic.Int64
+	pins   pinWatch
 
 	mu        sync.Mutex
 	running   map[*run]struct{}
@@ -87,11 +91,12 @@ func NewRunner(config Config) *Runner {
 	}
 	return &Runner{
 		config: Config{
-			Heartbeat:  cmp.Or(config.Heartbeat, DefaultHeartbeat),
-			CheckCells: cmp.Or(config.CheckCells, DefaultCheckCells),
-			ChunkBytes: lowered(MaxChunkBytes, config.ChunkBytes),
-			Idle:       cmp.Or(config.Idle, DefaultIdle),
-			Yield:      config.Yield,
+			Heartbeat:   cmp.Or(config.Heartbeat, DefaultHeartbeat),
+			CheckCells:  cmp.Or(config.CheckCells, DefaultCheckCells),
+			ChunkBytes:  lowered(MaxChunkBytes, config.ChunkBytes),
+			Idle:        cmp.Or(config.Idle, DefaultIdle),
+			PinnedBytes: cmp.Or(config.PinnedBytes, defaultPinnedBytes),
+			Yield:       config.Yield,
 		},
 		running:   make(map[*run]struct{}),
 		cancelled: cancelled,

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	pb "cloud.google.com/go/bigtable/apiv2/bigtablepb"
-	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
@@ -63,7 +62,7 @@ func TestLimitsNeverChangeTheAnswer(t *testing.T) {
 		if request.RowsLimit > 0 {
 			rows = rows[:min(len(rows), int(request.RowsLimit))]
 		}
-		s := serve(t, store, config, nil)
+		s := serve(t, store, config)
 		for _, caller := range allCallers {
 			got := s.read(t, caller, request)
 			if !slices.Equal(got.Cells, slices.Concat(rows...)) {
@@ -80,7 +79,7 @@ func TestDefaultSizes(t *testing.T) {
 	store := grid(3000, 10, 100)
 	// gRPC's default limit takes this row only if nothing shares its response.
 	store.Set("row001500", st.G, "big", 0, strings.Repeat("b", 4<<20-4096))
-	s := serve(t, store, partitionscan.Config{}, nil)
+	s := serve(t, store, partitionscan.Config{})
 	whole, parts := s.read(t, asks{}, &pb.ReadRowsRequest{}), s.read(t, asks{partialRows: true}, &pb.ReadRowsRequest{})
 	if whole.Rows != 3000 || !slices.Equal(whole.Cells, parts.Cells) {
 		t.Errorf("read %d rows whole and %d in parts, or their cells differ", whole.Rows, parts.Rows)
@@ -91,7 +90,7 @@ func TestDefaultSizes(t *testing.T) {
 }
 
 func TestAPointReadIsOneResponse(t *testing.T) {
-	s := serve(t, grid(3, 10, 100), partitionscan.Config{Heartbeat: time.Hour}, nil)
+	s := serve(t, grid(3, 10, 100), partitionscan.Config{Heartbeat: time.Hour})
 	for key, want := range map[string]int{"row000001": 1, "row0000011": 0} {
 		got := s.read(t, asks{cursors: true}, &pb.ReadRowsRequest{Rows: &pb.RowSet{RowKeys: [][]byte{[]byte(key), []byte(key)}}})
 		if got.responses != want || len(got.Cells) != 10*want {
@@ -117,7 +116,7 @@ func TestHeartbeatsFlowWhileNothingMatches(t *testing.T) {
 		"absent rows":      {grid(1, 1, 1), &pb.ReadRowsRequest{Rows: absent}, 50},
 		"one enormous row": {grid(1, 100, 1), &pb.ReadRowsRequest{Filter: st.Value("none")}, 1},
 	} {
-		s := serve(t, test.store, restless, nil)
+		s := serve(t, test.store, restless)
 		if got := s.read(t, asks{cursors: true}, test.request); got.Rows > 0 || got.Heartbeats < 50 || got.Cursors != test.wantCursors {
 			t.Errorf("%s: %d rows, %d heartbeats, %d cursors", name, got.Rows, got.Heartbeats, got.Cursors)
 		}
@@ -140,7 +139,7 @@ func TestHeartbeatsFitTheDeadline(t *testing.T) {
 }
 
 func TestRequestStats(t *testing.T) {
-	s := serve(t, grid(20, 5, 1), restless, nil)
+	s := serve(t, grid(20, 5, 1), restless)
 	for spec, want := range map[*st.Spec]*pb.ReadIterationStats{
 		st.Condition(st.Key(".*1."), st.Qualifier(".*[12]"), st.Value("none")): {RowsSeenCount: 20, CellsSeenCount: 100, RowsReturnedCount: 10, CellsReturnedCount: 20},
 		st.Block(): {RowsSeenCount: 20, CellsSeenCount: 20},
@@ -153,7 +152,8 @@ func TestRequestStats(t *testing.T) {
 }
 
 func TestARowOverTheLimitCanOnlyBeReadInParts(t *testing.T) {
-	s := serve(t, grid(1, 30, 100<<10), partitionscan.Config{ChunkBytes: 64 << 10}, partitionscan.NewBudget(2<<20, 1<<20))
+	s := serve(t, grid(1, 30, 100<<10), partitionscan.Config{ChunkBytes: 64 << 10})
+	s.maxRow = 2 << 20
 	_, err := drain(s.open(t, t.Context(), asks{}, &pb.ReadRowsRequest{}), false)
 	if status.Code(err) != codes.FailedPrecondition || !strings.Contains(err.Error(), "2 MiB") || !strings.Contains(err.Error(), partitionscan.PartialRowsHeader) {
 		t.Errorf("got %v, want FAILED_PRECONDITION with the limit and the way round it", err)
@@ -161,35 +161,6 @@ func TestARowOverTheLimitCanOnlyBeReadInParts(t *testing.T) {
 	if got := s.read(t, asks{partialRows: true}, &pb.ReadRowsRequest{}); len(got.Cells) != 30 {
 		t.Errorf("read %d cells in parts, want 30", len(got.Cells))
 	}
-}
-
-func TestWholeRowsShareTheBudgetWithoutDeadlock(t *testing.T) {
-	const maxRow, shared = 1 << 20, 256 << 10
-	store, budget := grid(3, 100, 9<<10), partitionscan.NewBudget(maxRow, shared)
-	store.Fail = func() error {
-		if held := budget.Held(); held > maxRow+shared {
-			return fmt.Errorf("%d bytes are held", held)
-		}
-		return nil
-	}
-	s := serve(t, store, partitionscan.Config{ChunkBytes: 32 << 10, Heartbeat: time.Millisecond}, budget)
-	// Each row is followed by one that is absent, whose cursor must not overtake it.
-	set := &pb.RowSet{}
-	for row := range 3 {
-		set.RowKeys = append(set.RowKeys, fmt.Appendf(nil, "row%06d", row), fmt.Appendf(nil, "row%06d-absent", row))
-	}
-	var readers errgroup.Group
-	for range 8 {
-		stream := s.open(t, t.Context(), asks{cursors: true}, &pb.ReadRowsRequest{Rows: set})
-		readers.Go(func() error {
-			got, err := drain(stream, false)
-			if err == nil && len(got.Cells) != 300 {
-				err = fmt.Errorf("read %d cells", len(got.Cells))
-			}
-			return err
-		})
-	}
-	testutil.Must(t, readers.Wait())
 }
 
 func (s *server) awaitState(t *testing.T, want partitionscan.State) partitionscan.Status {
@@ -215,19 +186,19 @@ func (s *server) awaitNoPins(t *testing.T) {
 }
 
 func TestAnUnreadRowStaysInTheBudget(t *testing.T) {
-	s := serve(t, grid(1, 100, 10<<10), partitionscan.Config{ChunkBytes: 32 << 10}, nil)
+	s := serve(t, grid(1, 100, 10<<10), partitionscan.Config{ChunkBytes: 32 << 10})
 	stream := s.open(t, t.Context(), asks{}, &pb.ReadRowsRequest{})
 	// The header leaves with the row, which then waits for the reader.
 	_, err := stream.Header()
 	testutil.Must(t, err)
-	s.awaitState(t, partitionscan.Released)
-	if held := s.budget.Held(); held < 1000<<10 {
+	s.awaitNoPins(t)
+	if held := s.pool.Stats().Held; held < 1000<<10 {
 		t.Errorf("%d bytes are held for a row that nobody has read", held)
 	}
 }
 
 func TestAStalledReaderHoldsTheScanBackAndLosesItsPins(t *testing.T) {
-	s := serve(t, grid(20_000, 1, 1000), partitionscan.Config{ChunkBytes: 64 << 10, Idle: 20 * time.Millisecond}, nil)
+	s := serve(t, grid(20_000, 1, 1000), partitionscan.Config{ChunkBytes: 64 << 10, Idle: 20 * time.Millisecond})
 	stream := s.open(t, t.Context(), asks{}, &pb.ReadRowsRequest{})
 	if stalled := s.awaitState(t, partitionscan.Released); stalled.Bytes > 1<<20 || s.store.Pins.Load() != 0 {
 		t.Errorf("the scan ran %d bytes ahead of its reader, and holds %d pins", stalled.Bytes, s.store.Pins.Load())
@@ -238,7 +209,7 @@ func TestAStalledReaderHoldsTheScanBackAndLosesItsPins(t *testing.T) {
 }
 
 func TestOnlyOldScansExpire(t *testing.T) {
-	s := serve(t, grid(20_000, 1, 1000), partitionscan.Config{ChunkBytes: 64 << 10}, nil)
+	s := serve(t, grid(20_000, 1, 1000), partitionscan.Config{ChunkBytes: 64 << 10})
 	stream := s.open(t, t.Context(), asks{}, &pb.ReadRowsRequest{})
 	s.awaitState(t, partitionscan.Waiting)
 	if s.runner.Expire(time.Hour); s.store.Pins.Load() == 0 {
@@ -252,7 +223,7 @@ func TestOnlyOldScansExpire(t *testing.T) {
 }
 
 func TestCancellingReleasesPinsAtOnce(t *testing.T) {
-	s := serve(t, grid(20_000, 1, 1000), partitionscan.Config{ChunkBytes: 64 << 10}, nil)
+	s := serve(t, grid(20_000, 1, 1000), partitionscan.Config{ChunkBytes: 64 << 10})
 	ctx, hangUp := context.WithCancel(t.Context())
 	s.open(t, ctx, asks{}, &pb.ReadRowsRequest{})
 	s.awaitState(t, partitionscan.Waiting)
@@ -279,7 +250,7 @@ func TestCancellingReleasesPinsAtOnce(t *testing.T) {
 
 func TestARowThatFailsIsNeverCommitted(t *testing.T) {
 	store := grid(3, 4, 1)
-	s := serve(t, store, restless, nil)
+	s := serve(t, store, restless)
 	for failAt := range int64(13) {
 		store.Moves.Store(0)
 		store.Fail = func() error {

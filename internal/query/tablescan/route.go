@@ -4,12 +4,14 @@ package tablescan
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/spillway-db/spillway/internal/base/grant"
 	"github.com/spillway-db/spillway/internal/query/partitionscan"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -63,13 +65,15 @@ type Scan struct {
 	// Final, if set, picks out the refusals by an owner that go to the caller instead of being retried.
 	Final func(error) bool
 
+	// ctx is that of Run.
+	ctx context.Context
 	// span covers the rows of the current leg. Those up to the end of done are finished with.
 	span, done partition.Range
 	advanced   bool
 	open, full bool
 	// began is when an eventual leg was sent. An owner has every write acknowledged before then.
 	began time.Time
-	// fatal is a failure that no other try would cure.
+	// fatal is a failure that no other try would cure, or none before a wait for memory.
 	fatal error
 
 	busy    int
@@ -78,10 +82,16 @@ type Scan struct {
 
 // Run runs the scan on the caller's goroutine.
 func (s *Scan) Run(ctx context.Context) error {
+	s.ctx = ctx
 	try := func(within partition.Range, owner Scanner) error { return s.try(ctx, within, owner) }
 	for len(s.Request.Rows) > 0 && !s.full && s.fatal == nil {
 		if err := s.Federation.Route(ctx, s.Request.Rows.First(s.Request.Reversed), s.Request.Reversed, try); err != nil {
 			return err
+		}
+		if errors.Is(s.fatal, grant.ErrShort) {
+			if s.fatal = nil; len(s.Request.Rows) > 0 && !s.full {
+				s.fatal, s.open = partitionscan.AwaitMemory(grant.From(ctx), s.Sink, s.open, s.Request.Heartbeat), false
+			}
 		}
 	}
 	return s.fatal
@@ -138,7 +148,7 @@ func (s *Scan) resume(ctx context.Context, server Server, err error) error {
 	switch code := status.Code(err); {
 	case ctx.Err() != nil:
 		s.fatal = status.FromContextError(ctx.Err()).Err()
-	case server.Name == "" && s.Final != nil && s.Final(err):
+	case errors.Is(err, grant.ErrShort), server.Name == "" && s.Final != nil && s.Final(err):
 		s.fatal = err
 	case code == codes.ResourceExhausted:
 		s.busy++
@@ -161,24 +171,30 @@ func (s *Scan) resume(ctx context.Context, server Server, err error) error {
 	return nil
 }
 
-// Send notes how far a batch takes the scan, and passes it on.
+// Send passes a batch on, and notes how far it takes the scan. One that the sink refuses is read again.
 func (s *Scan) Send(batch *partitionscan.Batch) error {
-	s.open = batch.Open
-	if len(batch.Scanned) > 0 && !batch.Last {
-		s.done, s.advanced = partition.Row(s.span.Table, string(batch.Scanned)), true
-	}
 	if batch.Last {
 		// The partition may have grown beyond the rows that the leg asked for.
 		batch.Served, _ = batch.Served.Intersect(s.span)
+	}
+	if s.Consistency.Eventual && batch.Fresh.IsZero() && batch.Last {
+		batch.Fresh = s.began
+	}
+	if s.fatal = s.Sink.Send(batch); s.fatal != nil {
+		return s.fatal
+	}
+	s.open = batch.Open
+	if batch.Last {
 		s.done, s.advanced = batch.Served, true
+	} else if len(batch.Scanned) > 0 {
+		s.done, s.advanced = partition.Row(s.span.Table, string(batch.Scanned)), true
 	}
 	if s.Request.Limit > 0 {
 		s.Request.Limit -= batch.Stats.RowsReturned
 		s.full = s.Request.Limit <= 0
 	}
-	if s.Consistency.Eventual && batch.Fresh.IsZero() && batch.Last {
-		batch.Fresh = s.began
+	if batch.EndsRow() && !s.full {
+		s.fatal = grant.From(s.ctx).Yield()
 	}
-	s.fatal = s.Sink.Send(batch)
 	return s.fatal
 }

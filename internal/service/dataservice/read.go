@@ -3,6 +3,7 @@ package dataservice
 import (
 	"context"
 	"errors"
+	"iter"
 
 	"github.com/spillway-db/spillway/journal"
 	"github.com/spillway-db/spillway/metadata"
@@ -78,12 +79,16 @@ func (r *Reading) closeCursor() {
 	r.err, r.cursor = errors.Join(r.err, r.cursor.Close()), nil
 }
 
-// Close releases the reading's segments and its last cursor.
+// Pinned yields the generations that the journal has released and the reading still holds. It may be called
+// from any goroutine before Close.
+func (r *Reading) Pinned() iter.Seq2[any, int64] { return r.service.journal.Pinned(r.share) }
+
+// Close releases the reading's segments, its share of the journal and its last cursor.
 func (r *Reading) Close() error {
 	if r.service != nil {
 		r.closeCursor()
 		r.service.Pins.Unpin(r.Partition)
-		r.service = nil
+		r.service, r.share = nil, journal.Share{}
 	}
 	return r.err
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"iter"
 
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
@@ -54,7 +55,7 @@ type remoteOwner struct{ leader *router.Leader }
 func (r remoteOwner) Scan(ctx context.Context, leg *tablescan.Leg, sink partitionscan.Sink) error {
 	ctx, cancel := r.leader.Bind(ctx)
 	defer cancel()
-	return tablescan.Remote{Conn: r.leader.Conn}.Scan(ctx, leg, sink)
+	return forward(ctx, r.leader.Conn, leg, sink)
 }
 
 type remoteScanServer struct {
@@ -66,6 +67,17 @@ func (r remoteScanServer) Scan(ctx context.Context, leg *tablescan.Leg, sink par
 	conn, err := r.service.Router.Network.Conn(r.node)
 	if err != nil {
 		return status.Error(codes.Unavailable, err.Error())
+	}
+	return forward(ctx, conn, leg, sink)
+}
+
+// forwardedBatchBytes bounds a batch from another node. This node has one in memory before it can charge for it,
+// and that node keeps one for as long as this one's reader stalls.
+const forwardedBatchBytes = 256 << 10
+
+func forward(ctx context.Context, conn grpc.ClientConnInterface, leg *tablescan.Leg, sink partitionscan.Sink) error {
+	if leg.ChunkBytes <= 0 || leg.ChunkBytes > forwardedBatchBytes {
+		leg.ChunkBytes = forwardedBatchBytes
 	}
 	return tablescan.Remote{Conn: conn}.Scan(ctx, leg, sink)
 }

@@ -33,8 +33,8 @@ type Config struct {
 	Router *router.Router
 	Host   *dataservice.Host
 	Runner *partitionscan.Runner
-	// Rows bounds the rows that are held whole. Nil takes the default sizes.
-	Rows *partitionscan.Budget
+	// MaxRowBytes is the largest row that is sent whole.
+	MaxRowBytes int
 	// ScanServer is nil unless the node has the scan role.
 	ScanServer *eventualread.Server
 }
@@ -43,15 +43,12 @@ type Config struct {
 type Service struct {
 	wire.UnimplementedScansServer
 	Config
-	budget *partitionscan.Budget
 }
 
 // New returns a service.
-func New(config Config) *Service {
-	return &Service{Config: config, budget: cmp.Or(config.Rows, partitionscan.NewBudget(partitionscan.MaxRowBytes, partitionscan.SharedRowBytes))}
-}
+func New(config Config) *Service { return &Service{Config: config} }
 
-// ReadRows answers a client. stream's server must have partitionscan.ServerOption.
+// ReadRows answers a client. stream's server must have grant.ServerOption.
 func (s *Service) ReadRows(table *metadata.Table, from *bigtablepb.ReadRowsRequest, consistency partitionscan.Consistency, stream bigtablepb.Bigtable_ReadRowsServer) error {
 	request, err := partitionscan.NewRequest(table, from)
 	if err != nil {
@@ -59,7 +56,7 @@ func (s *Service) ReadRows(table *metadata.Table, from *bigtablepb.ReadRowsReque
 	}
 	ctx := stream.Context()
 	request.Heartbeat = s.Runner.Heartbeat(ctx, 0)
-	responder := partitionscan.NewResponder(stream, s.budget, request.Heartbeat)
+	responder := partitionscan.NewResponder(stream, s.MaxRowBytes, request.Heartbeat)
 	return responder.Finish(s.route(ctx, table, request, consistency, responder), from.GetRequestStatsView())
 }
 
@@ -96,12 +93,12 @@ func (s *Service) Scan(request *wire.ScanRequest, stream grpc.ServerStreamingSer
 	if leg.Filter, err = filter.Compile(leg.Spec, table); err != nil {
 		return err
 	}
-	sink := partitionscan.SinkFunc(func(batch *partitionscan.Batch) error { return stream.Send(tablescan.EncodeBatch(batch)) })
+	sink := &legSink{stream: stream}
 	if request.GetRelay() {
 		leg.Heartbeat = s.Runner.Heartbeat(ctx, leg.Heartbeat)
 		return s.route(ctx, table, leg.Request, leg.Consistency, sink)
 	}
-	return local{s}.Scan(ctx, leg, sink)
+	return s.serveLeg(ctx, leg, sink)
 }
 
 func (s *Service) catchUp(ctx context.Context, revision metadata.Revision) error {
