@@ -25,7 +25,11 @@ const (
 	kindControl = 2
 )
 
-var errMalformedEntry = errors.New("malformed journal entry")
+var (
+	errMalformedEntry = errors.New("malformed journal entry")
+	// errNewerEntry stops a replica that would otherwise apply an entry differently from its leader.
+	errNewerEntry = errors.New("a newer release wrote it; upgrade spillway")
+)
 
 type header struct {
 	kind byte
@@ -76,8 +80,9 @@ const (
 	// maxWriteFraming is the most that a write takes beyond its batch and its result.
 	maxWriteFraming = writeFixedSize + 3*binary.MaxVarintLen64 + 3*binary.MaxVarintLen32
 
-	flagRetry = 1 << 0
-	flagVeto  = 1 << 1
+	flagRetry  = 1 << 0
+	flagVeto   = 1 << 1
+	knownFlags = flagRetry | flagVeto
 )
 
 func (w *Write) appendTo(entry []byte) []byte {
@@ -98,7 +103,7 @@ func (w *Write) appendTo(entry []byte) []byte {
 }
 
 func cutWrite(data []byte) (w Write, rest []byte, ok bool) {
-	if len(data) < writeFixedSize {
+	if len(data) < writeFixedSize || data[16]&^knownFlags != 0 {
 		return Write{}, nil, false
 	}
 	w.ID.Session = Session{Started: int64(binary.BigEndian.Uint64(data)), Nonce: binary.BigEndian.Uint64(data[8:])}
@@ -116,6 +121,14 @@ func cutWrite(data []byte) (w Write, rest []byte, ok bool) {
 		w.Batch, rest, ok = cell.CutField(rest)
 	}
 	return w, rest, ok && numbers[2] < math.MaxUint32
+}
+
+// whyNoWrite explains the failure of cutWrite.
+func whyNoWrite(data []byte) error {
+	if len(data) >= writeFixedSize && data[16]&^knownFlags != 0 {
+		return fmt.Errorf("a write has the unknown flags %#02x, so %w", data[16]&^knownFlags, errNewerEntry)
+	}
+	return errMalformedEntry
 }
 
 // control is an entry that changes the journal's shape. One field is set.

@@ -66,7 +66,7 @@ func (m *machine) Apply(index, term uint64, data []byte) (applied, error) {
 		result.refused, err = m.applyControl(body, head.micros)
 		defer m.reshaped.Notify()
 	default:
-		err = errMalformedEntry
+		err = fmt.Errorf("its kind, %d, is unknown, so %w", head.kind, errNewerEntry)
 	}
 	if err != nil {
 		return applied{}, fmt.Errorf("journal entry %d: %w", index, err)
@@ -94,7 +94,7 @@ func (m *machine) applyWrites(body []byte, micros int64) ([]Outcome, error) {
 	for len(body) > 0 && err == nil {
 		write, rest, ok := cutWrite(body)
 		if !ok {
-			return nil, errMalformedEntry
+			return nil, whyNoWrite(body)
 		}
 		body = rest
 		// The id comes first: a write that was applied stays applied after its rows have moved.
@@ -139,6 +139,9 @@ func (m *machine) insert(write *Write, next version, micros int64) (version, err
 		m.prefix = cell.AppendRow(m.prefix[:0], write.Table, string(row))
 		for rowLen, first := len(m.prefix), next; len(changes) > 0; next++ {
 			key, value, rest, ok := changes.Next(m.prefix[:rowLen], micros)
+			if !ok && !cell.Stamp(changes[0]).Known() {
+				return 0, fmt.Errorf("a change has the unknown stamp %d, so %w", changes[0], errNewerEntry)
+			}
 			if !ok || next > lastVersion(m.next.index) {
 				return 0, errMalformedEntry
 			}

@@ -27,6 +27,9 @@ const (
 	StampMicros
 )
 
+// Known reports whether this release can apply a change that has the stamp.
+func (s Stamp) Known() bool { return s <= StampMicros }
+
 // Limits that keep any stored key within the 64 KiB that a journal can index.
 const (
 	MaxRowKeySize    = 4 << 10
@@ -126,7 +129,7 @@ func (b Batch) cutRow() (row []byte, changes Changes, rest Batch, ok bool) {
 // Next decodes the first change, appending the remainder of its key to rowPrefix. A stamped value
 // gets nowMicros as its timestamp.
 func (c Changes) Next(rowPrefix []byte, nowMicros int64) (key, value []byte, rest Changes, ok bool) {
-	if len(c) == 0 || Stamp(c[0]) > StampMicros {
+	if len(c) == 0 || !Stamp(c[0]).Known() {
 		return nil, nil, nil, false
 	}
 	suffix, rest, ok := CutField(c[1:])
