@@ -24,6 +24,11 @@ const (
 	retryPause = 20 * time.Millisecond
 )
 
+var errUnknownCall = &metadata.Refusal{
+	Kind:    metadata.ErrPrecondition,
+	Message: "the leader of the metadata index runs a release that does not have this call; see 'spillway upgrade status'",
+}
+
 // Client is a node's copy of the index, and its way to the leader. Run keeps both current.
 type Client struct {
 	// Health may be set before Run.
@@ -138,13 +143,18 @@ func (c *Client) Propose(ctx context.Context, command metadata.Command) (metadat
 func call[R any](ctx context.Context, c *Client, send func(context.Context, wire.IndexClient) (R, error)) (R, error) {
 	limited, cancel := context.WithTimeout(ctx, callLimit)
 	defer cancel()
-	for {
+	for uncertain := false; ; {
 		relinked := c.relinked.Next()
 		if leader := c.link.Load(); leader != nil {
 			response, err := over(limited, leader, send)
 			if err == nil || status.Code(err) == codes.InvalidArgument {
 				return response, err
 			}
+			// That try had no effect. Only a leader that knows the call can say whether an earlier one did.
+			if status.Code(err) == codes.Unimplemented && !uncertain {
+				return response, errUnknownCall
+			}
+			uncertain = true
 		}
 		if notify.Wait(limited, relinked, retryPause) != nil {
 			var none R

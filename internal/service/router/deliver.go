@@ -61,6 +61,11 @@ func (r *Router) deliver(ctx context.Context, request *wire.WriteRequest) (resul
 				return nil, errNotServed
 			}
 		default:
+			// This try had no effect, which settles the write unless an earlier one may have had.
+			if status.Code(err) == codes.Unimplemented && !request.GetRetry() {
+				return nil, status.Errorf(codes.Unimplemented,
+					"the write was not applied, since its owner runs a release that does not have the call; see 'spillway upgrade status': %s", status.Convert(err).Message())
+			}
 			request.Retry = true
 		}
 		if state.Service(service) == nil {
@@ -75,7 +80,7 @@ func (r *Router) deliver(ctx context.Context, request *wire.WriteRequest) (resul
 	}
 }
 
-// send makes one try. An error leaves its fate unknown.
+// send makes one try. An error other than UNIMPLEMENTED leaves its fate unknown.
 func (r *Router) send(ctx context.Context, service metadata.ServiceID, request *wire.WriteRequest) (*wire.WriteResponse, error) {
 	leader, err := r.leader(service)
 	if reachable := err == nil && (leader.Conn == nil || r.Network.Ready(ctx, leader.Node)); !reachable {
@@ -85,8 +90,12 @@ func (r *Router) send(ctx context.Context, service metadata.ServiceID, request *
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, tryLimit)
 		defer cancel()
-		if bundles(request) {
-			return leader.writes.write(ctx, request)
+		if bundles(request) && !leader.unbundled.Load() {
+			response, err := leader.writes.write(ctx, request)
+			if status.Code(err) != codes.Unimplemented {
+				return response, err
+			}
+			leader.unbundled.Store(true)
 		}
 	}
 	return call(ctx, r, leader, request, wire.DataServer.Write, wire.DataClient.Write)

@@ -5,6 +5,7 @@ package router
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc"
@@ -71,6 +72,8 @@ type Leader struct {
 	deposed context.Context
 	depose  context.CancelFunc
 	writes  bundler
+	// unbundled says that the leader has no call for bundles, so writes go one by one.
+	unbundled atomic.Bool
 }
 
 // Bind returns a context that also ends when the index names a new leader, so that a call to one that

@@ -188,6 +188,9 @@ func (r *Router) awaitAt(ctx context.Context, node *metadata.Node, revision meta
 	if err == nil {
 		_, err = wire.NewDataClient(conn).Await(ctx, &wire.AwaitRequest{Revision: uint64(revision)})
 	}
+	if status.Code(err) == codes.Unimplemented {
+		return status.Errorf(codes.Unimplemented, "node %s: %s", node.Name, status.Convert(err).Message())
+	}
 	if err != nil {
 		return status.Errorf(codes.Unavailable, "node %s: %v", node.Name, err)
 	}
