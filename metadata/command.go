@@ -20,6 +20,7 @@ type Command struct {
 	ClaimBalancer *ClaimBalancer `cbor:"9,keyasint,omitempty"`
 	PauseBalancer *PauseBalancer `cbor:"10,keyasint,omitempty"`
 	MarkDamaged   *MarkDamaged   `cbor:"40,keyasint,omitempty"`
+	RaiseLevel    *RaiseLevel    `cbor:"50,keyasint,omitempty"`
 
 	CreateTable *CreateTable `cbor:"11,keyasint,omitempty"`
 	UpdateTable *UpdateTable `cbor:"12,keyasint,omitempty"`
@@ -62,6 +63,7 @@ func (c *Command) deciders() []decider {
 	set = include(set, c.MarkFlushed)
 	set = include(set, c.ClaimBalancer)
 	set = include(set, c.PauseBalancer)
+	set = include(set, c.RaiseLevel)
 	set = include(set, c.CreateTable)
 	set = include(set, c.UpdateTable)
 	set = include(set, c.DeleteTable)

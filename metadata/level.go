@@ -34,3 +34,12 @@ func (h *Header) Require(level Level, feature string) error {
 	return refuse(ErrPrecondition, "%s needs level %d, and this federation is at level %d; "+
 		"once every node runs this release, run 'spillway upgrade finish'", feature, level, h.Level())
 }
+
+// Admits returns a *Refusal unless a node whose release supports levels up to highest can be a member.
+func (h *Header) Admits(highest Level) error {
+	if highest = max(highest, Level1); highest < h.Level() {
+		return refuse(ErrPrecondition, "the federation is at level %d, and this node's release supports only level %d; upgrade spillway on this node",
+			h.Level(), highest)
+	}
+	return nil
+}

@@ -30,6 +30,8 @@ type Register struct {
 	// Replaces names a node that is known to be gone for good, because this one has taken its place
 	// with an empty data directory.
 	Replaces NodeID `cbor:"2,keyasint,omitempty"`
+	// Supports is a level that a new node's release is known to support, in its Stored form.
+	Supports Level `cbor:"3,keyasint,omitempty"`
 }
 
 func (c *Register) decide(t *txn) error {
@@ -40,6 +42,8 @@ func (c *Register) decide(t *txn) error {
 	node.Standing = Active
 	if known := t.state.Node(node.ID); known != nil {
 		node.Standing = known.Standing
+	} else if err := t.state.Admits(c.Supports); err != nil {
+		return err
 	}
 	if node.Standing == Removed {
 		return refuse(ErrPrecondition, "node %s was removed from the federation; it can join again with an empty data directory", node.Name)

@@ -39,7 +39,8 @@ func withRemote(cmd *cobra.Command, run func(cmd *cobra.Command, r *remote, args
 		if err != nil {
 			return err
 		}
-		return cmp.Or(access.explain(run(cmd, &remote{Client: client, json: *asJSON, cmd: cmd}, args)), client.Close())
+		err = run(cmd, &remote{Client: client, json: *asJSON, cmd: cmd}, args)
+		return cmp.Or(access.explain(explainOlderNode(cmd, *address, err)), client.Close())
 	}
 	return cmd
 }

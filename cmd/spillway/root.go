@@ -53,6 +53,7 @@ the --addr of any of its nodes.`,
 		drainCommand(),
 		removeCommand(),
 		balancerCommand(),
+		upgradeCommand(),
 		backupCommand(),
 		recoverCommand(),
 	)

@@ -36,11 +36,11 @@ quorum, the node answers from its own copy and says so.`,
 }
 
 func printStatus(out *printer, status admin.Status) {
-	nodes := [][]string{{"NODE", "STATE", "LISTEN", "ROLES", "PARTITIONS", "STORED", "READS/S", "WRITES/S", "SCORE", "DISK FREE"}}
+	nodes := [][]string{{"NODE", "STATE", "LISTEN", "ROLES", "PARTITIONS", "STORED", "READS/S", "WRITES/S", "SCORE", "DISK FREE", "VERSION"}}
 	for _, node := range status.Nodes {
 		nodes = append(nodes, append([]string{
 			node.Name, string(node.State), node.Listen, (*rolesValue)(&node.Roles).String(), strconv.Itoa(node.Partitions), progress.Size(node.Bytes),
-		}, loadCells(node.Load)...))
+		}, append(loadCells(node.Load), node.Version)...))
 	}
 	out.table(nodes)
 
@@ -58,6 +58,7 @@ func printStatus(out *printer, status admin.Status) {
 	out.printf("\n")
 	out.table([][]string{
 		{"Copies", fmt.Sprintf("%d of %d", status.Copies, status.CopiesWanted)},
+		{"Level", levelText(status)},
 		{"Balancer", balancerText(status.Balancer)},
 		{"Tables", fmt.Sprintf("%d, with segments in %s", status.Tables, status.SegmentStore)},
 		{"Actions", status.ActionsText()},

@@ -18,16 +18,20 @@ type admission struct {
 	node *Node
 }
 
-func (a *admission) Describe(ctx context.Context, _ *wire.DescribeRequest) (*wire.DescribeResponse, error) {
+func (a *admission) Describe(ctx context.Context, request *wire.DescribeRequest) (*wire.DescribeResponse, error) {
 	if err := a.node.index.Sync(ctx); err != nil {
 		return nil, err
 	}
-	federation := a.node.index.State().Federation
+	state := a.node.index.State()
+	if err := state.Admits(metadata.Level(request.GetMaxLevel())); err != nil {
+		return nil, status.Error(codes.FailedPrecondition, err.Error())
+	}
+	federation := state.Federation
 	if a.node.holdsSegments() {
 		// The data directory may have been moved since the founding.
 		federation.Segments = a.node.store.Location()
 	}
-	return &wire.DescribeResponse{Federation: federation.ID, Segments: federation.Segments}, nil
+	return &wire.DescribeResponse{Federation: federation.ID, Segments: federation.Segments, Level: uint32(state.Level())}, nil
 }
 
 func (a *admission) Admit(ctx context.Context, request *wire.AdmitRequest) (*wire.AdmitResponse, error) {
@@ -42,13 +46,14 @@ func (a *admission) Admit(ctx context.Context, request *wire.AdmitRequest) (*wir
 	if err != nil {
 		return nil, err
 	}
-	_, err = a.node.index.Propose(ctx, metadata.Command{Register: &metadata.Register{Node: joiner, Replaces: replaces}})
+	err = a.register(ctx, metadata.Register{Node: joiner, Replaces: replaces}, metadata.Level(request.GetMaxLevel()))
 	if refusal, refused := errors.AsType[*metadata.Refusal](err); refused {
 		return nil, status.Error(codes.FailedPrecondition, refusal.Message)
 	} else if err != nil {
 		return nil, err
 	}
-	state, response := a.node.index.State(), &wire.AdmitResponse{Peers: make(map[string]string)}
+	state := a.node.index.State()
+	response := &wire.AdmitResponse{Peers: make(map[string]string), Level: uint32(state.Level())}
 	for node := range state.Nodes {
 		response.Peers[string(node.ID)] = node.Peer
 	}
@@ -56,6 +61,22 @@ func (a *admission) Admit(ctx context.Context, request *wire.AdmitRequest) (*wir
 		response.IndexVoters = append(response.IndexVoters, string(id))
 	}
 	return response, nil
+}
+
+// register vouches for the joiner up to the federation's present level and no further, since a leader
+// at level 1 could not read more. The index refuses it if the level rises meanwhile.
+func (a *admission) register(ctx context.Context, command metadata.Register, highest metadata.Level) error {
+	for {
+		state := a.node.index.State()
+		if err := state.Admits(highest); err != nil {
+			return err
+		}
+		command.Supports = state.Level().Stored()
+		_, err := a.node.index.Propose(ctx, metadata.Command{Register: &command})
+		if err == nil || a.node.index.State().Level() == state.Level() {
+			return err
+		}
+	}
 }
 
 // predecessor returns the node that joiner takes over from: one of the same name whose data directory

@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/gofrs/flock"
 
@@ -33,11 +34,9 @@ const (
 	cacheDir     = "cache"
 )
 
-// The identity file is a line that names its format, an identity in CBOR, and a CRC-32C of both.
-const (
-	identityHeader = "spillway data directory, format %d\n"
-	identityFormat = 1
-)
+// The identity file is a line that names its format, an identity in CBOR, and a CRC-32C of both. The
+// format is the directory's level, since that is the first thing that every release checks.
+const identityHeader = "spillway data directory, format %d\n"
 
 const wantWritable = "give --data a directory that this user can write to"
 
@@ -83,6 +82,12 @@ const (
 type dataDir struct {
 	path string
 	lock *flock.Flock
+
+	// mu guards the identity file, and what it holds.
+	mu    sync.Mutex
+	level metadata.Level
+	// saved is the identity in CBOR, or nil if the directory has none.
+	saved []byte
 }
 
 func openDataDir(ctx context.Context, path string) (*dataDir, error) {
@@ -174,20 +179,31 @@ func (d *dataDir) load() (*identity, error) {
 	if err != nil {
 		return nil, err
 	}
-	var format int
-	if _, err := fmt.Sscanf(string(data), identityHeader, &format); err == nil && format > identityFormat {
-		return nil, fmt.Errorf("%s has data directory format %d, and this release reads format %d; upgrade spillway", d.path, format, identityFormat)
+	var format metadata.Level
+	if _, err := fmt.Sscanf(string(data), identityHeader, &format); err == nil && format > metadata.NewestLevel {
+		return nil, fmt.Errorf("%s has data directory format %d, and this release reads format %d; upgrade spillway", d.path, format, metadata.NewestLevel)
 	}
 	end := max(len(data)-crc32.Size, 0)
-	body, headed := bytes.CutPrefix(data[:end], fmt.Appendf(nil, identityHeader, identityFormat))
+	body, headed := bytes.CutPrefix(data[:end], fmt.Appendf(nil, identityHeader, max(format, metadata.Level1)))
 	if !headed || binary.BigEndian.Uint32(data[end:]) != crc32.Checksum(data[:end], castagnoli) {
 		return nil, fmt.Errorf("%s is damaged; restore it, or join the federation again with an empty data directory", path)
 	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.level, d.saved = format, body
 	loaded, err := codec.Unmarshal[identity](body)
 	return &loaded, err
 }
 
 func (d *dataDir) save(id *identity) error {
-	data := append(fmt.Appendf(nil, identityHeader, identityFormat), codec.Marshal(id)...)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.saved = codec.Marshal(id)
+	return d.write(d.saved, max(d.level, metadata.Level1))
+}
+
+// write needs mu.
+func (d *dataDir) write(body []byte, level metadata.Level) error {
+	data := append(fmt.Appendf(nil, identityHeader, level), body...)
 	return durable.WriteFile(d.join(identityFile), binary.BigEndian.AppendUint32(data, crc32.Checksum(data, castagnoli)))
 }

@@ -36,6 +36,9 @@ func (n *Node) enrol(ctx context.Context) error {
 	}
 	if n.identity == nil && len(n.config.Join) == 0 {
 		n.identity = newIdentity(founding)
+		if err := n.dir.SetLevel(n.config.FoundingLevel); err != nil {
+			return err
+		}
 	} else if n.identity == nil {
 		n.identity = newIdentity(joining)
 	}
@@ -143,12 +146,15 @@ func (n *Node) joinThrough(ctx context.Context, address string) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, joinTryLimit)
 	defer cancel()
 	admission := wire.NewAdmissionClient(conn)
-	described, err := admission.Describe(ctx, &wire.DescribeRequest{})
+	described, err := admission.Describe(ctx, &wire.DescribeRequest{MaxLevel: uint32(metadata.NewestLevel)})
 	if err != nil {
 		return err
 	}
 	if n.identity.Federation != "" && n.identity.Federation != described.GetFederation() {
 		return fmt.Errorf("that is federation %s, and %s belongs to %s", described.GetFederation(), n.dir.path, n.identity.Federation)
+	}
+	if err := n.joinAt(described.GetLevel()); err != nil {
+		return err
 	}
 	n.identity.Federation, n.identity.Segments = described.GetFederation(), cmp.Or(n.identity.Segments, described.GetSegments())
 	if err := n.openStore(ctx); err != nil {
@@ -170,7 +176,12 @@ func (n *Node) beAdmitted(ctx context.Context, admission wire.AdmissionClient) e
 	if err := n.dir.save(n.identity); err != nil {
 		return err
 	}
-	admitted, err := admission.Admit(ctx, &wire.AdmitRequest{Federation: n.identity.Federation, Node: codec.Marshal(n.record()), Proof: proof})
+	admitted, err := admission.Admit(ctx, &wire.AdmitRequest{
+		Federation: n.identity.Federation, Node: codec.Marshal(n.record()), Proof: proof, MaxLevel: uint32(metadata.NewestLevel),
+	})
+	if err == nil {
+		err = n.joinAt(admitted.GetLevel())
+	}
 	if err != nil {
 		return err
 	}

@@ -126,7 +126,7 @@ func TestDamagedDataDirectoryIsRefusedUntouched(t *testing.T) {
 	good, err := os.ReadFile(path)
 	testutil.Must(t, err)
 	for words, bad := range map[string][]byte{
-		"format 2":   bytes.Replace(good, []byte("format 1"), []byte("format 2"), 1),
+		"format 3":   bytes.Replace(good, []byte("format 2"), []byte("format 3"), 1),
 		"is damaged": bytes.Replace(good, []byte(f.Nodes[0].ID()), bytes.ToUpper([]byte(f.Nodes[0].ID())), 1),
 	} {
 		testutil.Must(t, os.WriteFile(path, bad, 0o600))

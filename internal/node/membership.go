@@ -28,6 +28,7 @@ func (n *Node) takePart(ctx context.Context) error {
 	if err := n.insist(ctx, metadata.Command{Register: &metadata.Register{Node: n.record()}}); err != nil {
 		return err
 	}
+	n.settleLevel(ctx)
 	saved := *n.identity
 	for unsaved, ready := true, false; ; {
 		changed := n.index.Changed()

@@ -118,6 +118,10 @@ var rules = map[string]map[string]rule{
 		"ExportBackup":  need(admin, federation),
 		"ImportBackup":  need(admin, federation),
 	},
+	"spillway.wire.Upgrades": {
+		"UpgradeStatus": need(read, federation),
+		"FinishUpgrade": need(admin, federation),
+	},
 	"grpc.health.v1.Health": {
 		"Check": need(anyScope, noTable), "List": need(anyScope, noTable), "Watch": need(anyScope, noTable),
 	},

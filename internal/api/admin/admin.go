@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/spillway-db/spillway/internal/cluster/levels"
 	"github.com/spillway-db/spillway/internal/cluster/metaindex"
 	"github.com/spillway-db/spillway/internal/cluster/peer"
 	"github.com/spillway-db/spillway/internal/cluster/replication"
@@ -30,6 +31,7 @@ type Admin struct {
 	Router    *router.Router
 	Host      *dataservice.Host
 	Segments  *segment.Library
+	Levels    *levels.Member
 	Balancer  *balancerservice.Client
 	Liveness  replication.Liveness
 	Shortages func() headroom.Conditions

@@ -9,7 +9,7 @@ import (
 
 // Status describes the federation.
 func (c *Client) Status(ctx context.Context) (Status, error) {
-	return decode[Status](c.rpc.Status(ctx, &wire.StatusRequest{}))
+	return withLevel(decode[Status](c.rpc.Status(ctx, &wire.StatusRequest{})))
 }
 
 // Partitions lists a table's partitions. They are stale if they come from the node's own copy of the index.

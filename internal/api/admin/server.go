@@ -14,6 +14,7 @@ import (
 // Register serves the operator on clients, and other nodes' questions on peers.
 func (a *Admin) Register(clients, peers grpc.ServiceRegistrar) {
 	wire.RegisterAdminServer(clients, server{admin: a})
+	wire.RegisterUpgradesServer(clients, upgrades{admin: a})
 	wire.RegisterOwnerServer(peers, owner{admin: a})
 }
 

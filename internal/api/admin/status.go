@@ -25,6 +25,9 @@ func Actions() []metadata.Action { return slices.Clone(actions) }
 // Status is a federation at a glance.
 type Status struct {
 	Nodes []Node `json:"nodes"`
+	// Level is the federation's. CanFinishUpgrade says that every node supports a higher one.
+	Level            metadata.Level `json:"level"`
+	CanFinishUpgrade bool           `json:"can_finish_upgrade"`
 	// Copies is the fewest live voters of any raft group, and CopiesWanted the founder's --replicas.
 	Copies       int `json:"copies"`
 	CopiesWanted int `json:"copies_wanted"`
@@ -68,6 +71,8 @@ type Node struct {
 	Roles  []metadata.Role `json:"roles"`
 	Listen string          `json:"listen"`
 	Peer   string          `json:"peer"`
+	// Version is that of its binary, or UnknownVersion.
+	Version string `json:"version"`
 	// Partitions and Bytes total the data services that the node leads.
 	Partitions int   `json:"partitions"`
 	Bytes      int64 `json:"bytes"`
@@ -128,6 +133,7 @@ func (a *Admin) Status(ctx context.Context) Status {
 		s.scores, s.scoresErr = a.Balancer.Scores(ctx)
 	}
 	status := s.status()
+	a.addReleases(ctx, s.state, &status)
 	status.Settings = Settings{JournalSize: a.Overflow.JournalSize, PartitionSize: a.Overflow.PartitionSize}
 	return status
 }
@@ -151,6 +157,7 @@ func (s survey) status() Status {
 	status := Status{
 		Nodes: []Node{}, TableNames: []string{}, Copies: countLive(s.state.Index.Voters, s.liveness), CopiesWanted: s.state.Federation.Replicas,
 		Actions: make(map[metadata.Action]int64), Balancer: s.balancer(), SegmentStore: s.state.Federation.Segments, Stale: s.stale,
+		Level: s.state.Level(),
 	}
 	for _, node := range s.nodes() {
 		status.Nodes = append(status.Nodes, s.node(node))

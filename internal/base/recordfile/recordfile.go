@@ -4,6 +4,7 @@ package recordfile
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -21,6 +22,14 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 type Format[T any] struct {
 	Kind    string
 	Version int
+	// Oldest, if set, is the first of the earlier versions that also decode as a T.
+	Oldest int
+}
+
+// At returns the format that encodes another version.
+func (f Format[T]) At(version int) Format[T] {
+	f.Version = version
+	return f
 }
 
 func (f Format[T]) header() string { return "spillway " + f.Kind + ", format %d\n" }
@@ -42,7 +51,7 @@ func (f Format[T]) Decode(name string, data []byte) (T, error) {
 	if _, err := fmt.Fscanf(reader, f.header(), &version); err != nil {
 		return none, fmt.Errorf("%s is not a %s", name, f.Kind)
 	}
-	if version != f.Version {
+	if version > f.Version || version < cmp.Or(f.Oldest, f.Version) {
 		return none, fmt.Errorf("%s has %s format %d, and this release reads format %d; upgrade spillway", name, f.Kind, version, f.Version)
 	}
 	return codec.Unmarshal[T](reader.Bytes())

@@ -22,7 +22,9 @@ const (
 )
 
 type DescribeRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The highest level that the joiner supports. Here and below, the first release leaves it out, which means 1.
+	MaxLevel      uint32 `protobuf:"varint,1,opt,name=max_level,json=maxLevel,proto3" json:"max_level,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -57,10 +59,18 @@ func (*DescribeRequest) Descriptor() ([]byte, []int) {
 	return file_spillway_wire_federation_proto_rawDescGZIP(), []int{0}
 }
 
+func (x *DescribeRequest) GetMaxLevel() uint32 {
+	if x != nil {
+		return x.MaxLevel
+	}
+	return 0
+}
+
 type DescribeResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Federation    string                 `protobuf:"bytes,1,opt,name=federation,proto3" json:"federation,omitempty"`
 	Segments      string                 `protobuf:"bytes,2,opt,name=segments,proto3" json:"segments,omitempty"`
+	Level         uint32                 `protobuf:"varint,3,opt,name=level,proto3" json:"level,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -109,12 +119,20 @@ func (x *DescribeResponse) GetSegments() string {
 	return ""
 }
 
+func (x *DescribeResponse) GetLevel() uint32 {
+	if x != nil {
+		return x.Level
+	}
+	return 0
+}
+
 type AdmitRequest struct {
 	state      protoimpl.MessageState `protogen:"open.v1"`
 	Federation string                 `protobuf:"bytes,1,opt,name=federation,proto3" json:"federation,omitempty"`
 	Node       []byte                 `protobuf:"bytes,2,opt,name=node,proto3" json:"node,omitempty"`
 	// Names a file that the joiner has just put in the segment store.
 	Proof         string `protobuf:"bytes,3,opt,name=proof,proto3" json:"proof,omitempty"`
+	MaxLevel      uint32 `protobuf:"varint,4,opt,name=max_level,json=maxLevel,proto3" json:"max_level,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -170,11 +188,19 @@ func (x *AdmitRequest) GetProof() string {
 	return ""
 }
 
+func (x *AdmitRequest) GetMaxLevel() uint32 {
+	if x != nil {
+		return x.MaxLevel
+	}
+	return 0
+}
+
 type AdmitResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The peer addresses of the federation's nodes, by id.
 	Peers         map[string]string `protobuf:"bytes,1,rep,name=peers,proto3" json:"peers,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	IndexVoters   []string          `protobuf:"bytes,2,rep,name=index_voters,json=indexVoters,proto3" json:"index_voters,omitempty"`
+	Level         uint32            `protobuf:"varint,3,opt,name=level,proto3" json:"level,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -221,6 +247,13 @@ func (x *AdmitResponse) GetIndexVoters() []string {
 		return x.IndexVoters
 	}
 	return nil
+}
+
+func (x *AdmitResponse) GetLevel() uint32 {
+	if x != nil {
+		return x.Level
+	}
+	return 0
 }
 
 type CheckProofRequest struct {
@@ -652,22 +685,26 @@ var File_spillway_wire_federation_proto protoreflect.FileDescriptor
 
 const file_spillway_wire_federation_proto_rawDesc = "" +
 	"\n" +
-	"\x1espillway/wire/federation.proto\x12\rspillway.wire\"\x11\n" +
-	"\x0fDescribeRequest\"N\n" +
+	"\x1espillway/wire/federation.proto\x12\rspillway.wire\".\n" +
+	"\x0fDescribeRequest\x12\x1b\n" +
+	"\tmax_level\x18\x01 \x01(\rR\bmaxLevel\"d\n" +
 	"\x10DescribeResponse\x12\x1e\n" +
 	"\n" +
 	"federation\x18\x01 \x01(\tR\n" +
 	"federation\x12\x1a\n" +
-	"\bsegments\x18\x02 \x01(\tR\bsegments\"X\n" +
+	"\bsegments\x18\x02 \x01(\tR\bsegments\x12\x14\n" +
+	"\x05level\x18\x03 \x01(\rR\x05level\"u\n" +
 	"\fAdmitRequest\x12\x1e\n" +
 	"\n" +
 	"federation\x18\x01 \x01(\tR\n" +
 	"federation\x12\x12\n" +
 	"\x04node\x18\x02 \x01(\fR\x04node\x12\x14\n" +
-	"\x05proof\x18\x03 \x01(\tR\x05proof\"\xab\x01\n" +
+	"\x05proof\x18\x03 \x01(\tR\x05proof\x12\x1b\n" +
+	"\tmax_level\x18\x04 \x01(\rR\bmaxLevel\"\xc1\x01\n" +
 	"\rAdmitResponse\x12=\n" +
 	"\x05peers\x18\x01 \x03(\v2'.spillway.wire.AdmitResponse.PeersEntryR\x05peers\x12!\n" +
-	"\findex_voters\x18\x02 \x03(\tR\vindexVoters\x1a8\n" +
+	"\findex_voters\x18\x02 \x03(\tR\vindexVoters\x12\x14\n" +
+	"\x05level\x18\x03 \x01(\rR\x05level\x1a8\n" +
 	"\n" +
 	"PeersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +

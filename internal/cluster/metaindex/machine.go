@@ -59,6 +59,8 @@ func decodeEntry(data []byte) (entry, error) {
 	decoded, err := codec.Unmarshal[entry](data[1:])
 	if err == nil && decoded.Change == nil {
 		err = errors.New("a metadata entry has no change")
+	} else if err == nil {
+		err = decoded.Change.Header.Admits(metadata.NewestLevel)
 	}
 	return decoded, err
 }
@@ -204,6 +206,9 @@ func (m *machine) Restore(from io.Reader) error {
 
 func installPage(state *metadata.State, page []byte) error {
 	change, err := codec.Unmarshal[metadata.Change](page)
+	if err == nil {
+		err = change.Header.Admits(metadata.NewestLevel)
+	}
 	if err == nil {
 		state.Install(&change)
 	}

@@ -32,9 +32,15 @@ type fileUpload struct {
 	buffer *bufio.Writer
 	// size is what has been written, and started how much of it is on its way to the disk.
 	size, started int64
+	// replaces lets the upload take a name that is in use.
+	replaces bool
 }
 
 func (d *directory) Create(ctx context.Context, name string) (Upload, error) {
+	return d.begin(ctx, name, false)
+}
+
+func (d *directory) begin(ctx context.Context, name string, replaces bool) (Upload, error) {
 	if err := errors.Join(checkCall(ctx, name), d.present()); err != nil {
 		return nil, err
 	}
@@ -45,7 +51,7 @@ func (d *directory) Create(ctx context.Context, name string) (Upload, error) {
 	if err != nil {
 		return nil, unavailable(err)
 	}
-	return &fileUpload{ctx: ctx, store: d, name: name, file: file, buffer: bufio.NewWriterSize(file, writeBufferSize)}, nil
+	return &fileUpload{ctx: ctx, store: d, name: name, file: file, buffer: bufio.NewWriterSize(file, writeBufferSize), replaces: replaces}, nil
 }
 
 func (u *fileUpload) Write(p []byte) (int, error) {
@@ -87,7 +93,11 @@ func (u *fileUpload) publish() error {
 			return unavailable(err)
 		}
 	}
-	err := linkNew(u.file.Name(), path)
+	place := linkNew
+	if u.replaces {
+		place = os.Rename
+	}
+	err := place(u.file.Name(), path)
 	if errors.Is(err, fs.ErrExist) {
 		return fmt.Errorf("%s is %w", u.name, ErrExists)
 	}

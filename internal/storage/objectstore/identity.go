@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"hash/crc32"
 	"strings"
+
+	"github.com/spillway-db/spillway/metadata"
 )
 
 const (
@@ -15,6 +17,7 @@ const (
 	proofPrefix = "proof-"
 
 	// A note, whether marker or proof, is three lines: a header, its text and their checksum.
+	// Every note starts in format noteVersion. The marker's then follows the federation's level.
 	noteHeader  = "spillway segment store, format %d\n"
 	noteVersion = 1
 	maxNoteSize = 4 << 10
@@ -91,6 +94,20 @@ func Verify(ctx context.Context, store Store, federationID string) error {
 // Owner returns the id of the federation that claimed the store, or ErrNotFound.
 func Owner(ctx context.Context, store Store) (string, error) { return readNote(ctx, store, markerName) }
 
+// Raise marks the federation's store so that releases below level refuse it. It never lowers the mark.
+func Raise(ctx context.Context, store Store, federationID string, level metadata.Level) error {
+	owner, format, err := readNoteAndFormat(ctx, store, markerName)
+	switch {
+	case err != nil:
+		return err
+	case owner != federationID:
+		return fmt.Errorf("%w: %s belongs to federation %s, not %s", ErrWrongStore, store.Location(), owner, federationID)
+	case format >= int(level):
+		return nil
+	}
+	return store.Replace(ctx, markerName, encodeNote(int(level), federationID))
+}
+
 // WriteProof leaves a fresh token in the store. A member that finds it with CheckProof knows that
 // the writer shares its store, and does not merely hold a copy.
 func WriteProof(ctx context.Context, store Store) (string, error) {
@@ -123,18 +140,29 @@ func encodeNote(version int, text string) []byte {
 }
 
 func readNote(ctx context.Context, store Store, name string) (string, error) {
+	text, _, err := readNoteAndFormat(ctx, store, name)
+	return text, err
+}
+
+func readNoteAndFormat(ctx context.Context, store Store, name string) (text string, version int, err error) {
 	note, err := Get(ctx, store, name, maxNoteSize)
 	if err != nil {
-		return "", err
+		return "", 0, err
 	}
-	var version int
-	if _, err := fmt.Sscanf(string(note), noteHeader, &version); err == nil && version > noteVersion {
-		return "", fmt.Errorf("%s in %s has store format %d, and this release reads only format %d; upgrade spillway",
-			name, store.Location(), version, noteVersion)
-	}
+	damaged := fmt.Errorf("%s in %s is %w", name, store.Location(), ErrDamagedNote)
 	lines := strings.SplitN(string(note), "\n", 3)
-	if len(lines) < 3 || !bytes.Equal(note, encodeNote(noteVersion, lines[1])) {
-		return "", fmt.Errorf("%s in %s is %w", name, store.Location(), ErrDamagedNote)
+	for known := noteVersion; known <= int(metadata.NewestLevel) && len(lines) == 3; known++ {
+		switch intact := encodeNote(known, lines[1]); {
+		case bytes.Equal(note, intact):
+			return lines[1], known, nil
+		case strings.SplitN(string(intact), "\n", 3)[2] == lines[2]:
+			// It has the checksum of this format, so a number in its header that is higher is damage.
+			return "", 0, damaged
+		}
 	}
-	return lines[1], nil
+	if _, err := fmt.Sscanf(string(note), noteHeader, &version); err == nil && version > int(metadata.NewestLevel) {
+		return "", 0, fmt.Errorf("%s in %s has store format %d, and this release reads only up to format %d; upgrade spillway",
+			name, store.Location(), version, metadata.NewestLevel)
+	}
+	return "", 0, damaged
 }

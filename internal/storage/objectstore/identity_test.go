@@ -85,7 +85,7 @@ func TestUnreadableMarkerIsRefusedUntouched(t *testing.T) {
 		return err
 	}
 	testutil.Must(t, refusal([]byte(written)))
-	expectAdvice(t, refusal(encodeNote(noteVersion+1, "f")), "store format 2")
+	expectAdvice(t, refusal(encodeNote(3, "f")), "store format 3")
 	for i := range len(written) {
 		flipped := []byte(written)
 		flipped[i] ^= 1

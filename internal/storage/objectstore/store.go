@@ -38,6 +38,9 @@ type Store interface {
 	Prepare(ctx context.Context) error
 	// Create starts an upload, all of which ctx governs.
 	Create(ctx context.Context, name string) (Upload, error)
+	// Replace durably overwrites a small object in one step, so that a reader finds the old or the new.
+	// Only the store's marker is ever replaced.
+	Replace(ctx context.Context, name string, data []byte) error
 	// Open opens an object for reading, through the local cache if there is one. The cache cannot
 	// tell when another process reuses a name, so names that are reused call for OpenUncached.
 	Open(ctx context.Context, name string) (Object, error)

@@ -136,7 +136,7 @@ func (k *Keeper) fresher(state *metadata.State, now time.Time) bool {
 // sameData reports whether recovery would make the same of both states. A record that has not changed
 // is shared between them.
 func sameData(a, b *metadata.State) bool {
-	if !same(a.Tables(""), b.Tables("")) || !same(a.Backups(""), b.Backups("")) || !same(a.Profiles(""), b.Profiles("")) {
+	if a.Level() != b.Level() || !same(a.Tables(""), b.Tables("")) || !same(a.Backups(""), b.Backups("")) || !same(a.Profiles(""), b.Profiles("")) {
 		return false
 	}
 	for table := range a.Tables("") {

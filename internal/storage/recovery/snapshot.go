@@ -28,7 +28,8 @@ const (
 var (
 	errNoSnapshot = errors.New("no recovery snapshot")
 
-	snapshotFormat = recordfile.Format[snapshotFile]{Kind: "recovery snapshot", Version: 1}
+	// A snapshot's format is its federation's level, so that an older release refuses it by name.
+	snapshotFormat = recordfile.Format[snapshotFile]{Kind: "recovery snapshot", Version: int(metadata.NewestLevel), Oldest: 1}
 	namePattern    = regexp.MustCompile(`^` + snapshotPrefix + `\d{20}-\d{20}-(.+)\.\d$`)
 )
 
@@ -70,7 +71,7 @@ func (s snapshot) encode() []byte {
 		page.Events.Put, page.Attempts.Put, page.Reservations.Put = nil, nil, nil
 		file.Pages = append(file.Pages, page)
 	}
-	return snapshotFormat.Encode(file)
+	return snapshotFormat.At(int(s.Level())).Encode(file)
 }
 
 func decode(name string, data []byte) (snapshot, error) {

@@ -10,9 +10,9 @@ export function overviewPage({ ask }) {
   const refresh = async () => {
     const [status, tables] = await Promise.all([ask("status"), ask("tables")]);
     fill(body,
-      h("div", { class: "stack" }, health(status)),
+      h("div", { class: "stack" }, health(status), upgradeNotice(status)),
       totals(status),
-      card("Nodes", quiet(balancerText(status.balancer)), nodeList(status.nodes)),
+      card("Nodes", quiet(`Level ${status.level} · ${balancerText(status.balancer)}`), nodeList(status.nodes)),
       card("Tables", quiet("Segments are in ", h("code", {}, status.segment_store)), tableList(tables)),
       h("div", { class: "pair" },
         card("Copies", false, groupList(status)),
@@ -27,6 +27,9 @@ function health({ warnings, nodes, copies }) {
     ? "This is a lone node, so there is one copy of everything. It takes three to survive the loss of one."
     : `Every node is up, and everything has ${copies} live ${copies === 1 ? "copy" : "copies"}.`);
 }
+
+const upgradeNotice = ({ level, can_finish_upgrade: ready }) => ready && notice("good", "The upgrade can be finished.",
+  `Every node supports a level above ${level}. Run 'spillway upgrade finish' to raise it. After that no node can go back.`);
 
 function totals({ nodes, copies, copies_wanted: wanted }) {
   const up = nodes.filter(({ state }) => state !== "down").length;
@@ -50,6 +53,7 @@ function nodeList(nodes) {
   return grid([
     ["Node", (n) => [h("strong", {}, node(n.name)), h("div", { class: "quiet key" }, n.listen)]],
     ["State", (n) => h("span", { class: { up: "good", down: "bad" }[n.state] ?? "warn" }, n.state)],
+    ["Version", (n) => quiet(n.version)],
     ["Roles", (n) => n.roles.join(", ")],
     ["Partitions", (n) => count(n.partitions), "number"],
     ["Stored", (n) => size(n.bytes), "number"],
