@@ -62,6 +62,7 @@ func (n *Node) assemble() (err error) {
 	wire.RegisterPinsServer(peers, n.pins)
 	wire.RegisterWitnessServer(peers, witness{node: n})
 	wire.RegisterBalancerServer(peers, balancerServer)
+	n.serveLevels(peers)
 	clients := n.clientServer(peers, dataCalls(n.gate))
 	joiners := grpc.NewServer(append(peer.ServerOptions(), grpc.WaitForHandlers(true))...)
 	wire.RegisterAdmissionServer(joiners, &admission{node: n})
@@ -82,6 +83,7 @@ func (n *Node) assemble() (err error) {
 	if n.scanServer != nil {
 		n.run(n.scanServer.Run)
 	}
+	n.run(n.followLevel)
 	n.spawn(n.takePart)
 	n.serveGRPC(joiners, n.network.JoinListener(), 0)
 	n.serveGRPC(clients, n.gate.Listener(n.clientListener), clientDrainLimit)
@@ -150,7 +152,7 @@ func (n *Node) openReplica(id metadata.ServiceID, bootstrap bool) (replica, erro
 		config.Found = &metadata.Found{
 			Federation: metadata.Federation{
 				ID: n.identity.Federation, Segments: n.store.Location(), Replicas: n.config.Replicas,
-				StoredLevel: n.config.FoundingLevel.Stored(),
+				StoredLevel: n.dir.Level().Stored(),
 			},
 			Founder: n.record(),
 		}

@@ -4,13 +4,45 @@ import (
 	"context"
 	"fmt"
 
+	"google.golang.org/grpc"
+
+	"github.com/spillway-db/spillway/internal/base/wire"
+	"github.com/spillway-db/spillway/internal/cluster/levels"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/metadata"
 )
 
-// settleLevel raises the directory's mark before the node is ready.
-func (n *Node) settleLevel(context.Context) {
-	if err := n.joinAt(uint32(n.index.State().Level())); err != nil {
-		n.logger.Warn("could not mark the data directory with the federation's level", "error", err)
+// serveLevels answers other nodes' questions about this one's release.
+func (n *Node) serveLevels(peers grpc.ServiceRegistrar) {
+	n.levels = levels.New(levels.Config{
+		Version: n.config.Version, Network: n.network, Index: n.index, Alive: n.gossip.Alive, Directory: n.dir,
+		MarkStore: n.markStore, Health: n.health, Logger: n.logger,
+	})
+	wire.RegisterLevelsServer(peers, n.levels)
+}
+
+func (n *Node) markStore(ctx context.Context, level metadata.Level) error {
+	return objectstore.Raise(ctx, n.store, n.identity.Federation, level)
+}
+
+// followLevel changes no mark until the node's state is known to be the federation's latest.
+func (n *Node) followLevel(ctx context.Context) {
+	select {
+	case <-n.proved:
+		n.levels.Run(ctx)
+	case <-ctx.Done():
+	}
+}
+
+// settleLevel comes before readiness, so that a ready node whose upgrade was called off can go back, and
+// so that a new federation's store is marked from the start. What fails here, followLevel tries again.
+func (n *Node) settleLevel(ctx context.Context) {
+	err := n.levels.Settle(ctx)
+	if err == nil && n.identity.Stage == founding {
+		err = n.markStore(ctx, n.index.State().Level())
+	}
+	if err != nil {
+		n.logger.Warn("could not record the federation's level yet", "error", err)
 	}
 }
 

@@ -20,6 +20,7 @@ import (
 	"github.com/spillway-db/spillway/internal/base/clock"
 	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/cluster/gossip"
+	"github.com/spillway-db/spillway/internal/cluster/levels"
 	"github.com/spillway-db/spillway/internal/cluster/metaindex"
 	"github.com/spillway-db/spillway/internal/cluster/peer"
 	"github.com/spillway-db/spillway/internal/query/partitionscan"
@@ -55,6 +56,7 @@ type Node struct {
 	gossip      *gossip.Gossip
 	index       *metaindex.Client
 	indexServer *metaindex.Server
+	levels      *levels.Member
 	pins        *collector.Pins
 	host        *dataservice.Host
 	router      *router.Router

@@ -92,9 +92,6 @@ func (a *Admin) upgrade(ctx context.Context, state *metadata.State, stale bool) 
 
 // addReleases asks the nodes of status what they run.
 func (a *Admin) addReleases(ctx context.Context, state *metadata.State, status *Status) {
-	if a.Levels == nil {
-		return
-	}
 	ctx, cancel := context.WithTimeout(ctx, releaseLimit)
 	defer cancel()
 	upgrade := a.upgrade(ctx, state, status.Stale)

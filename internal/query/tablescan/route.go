@@ -152,7 +152,8 @@ func (s *Scan) resume(ctx context.Context, server Server, err error) error {
 		s.fatal = err
 	case code == codes.ResourceExhausted:
 		s.busy++
-	case code == codes.Unavailable || code == codes.Canceled:
+	// A scan server may run an older release than the owner, which has the last word.
+	case code == codes.Unavailable || code == codes.Canceled || (code == codes.Unimplemented && server.Name != ""):
 		if s.shunned == nil {
 			s.shunned = make(map[string]time.Time)
 		}
