@@ -15,10 +15,10 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 
 	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/testing/inject"
-	"github.com/spillway-db/spillway/internal/testing/nodetest"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/internal/tools/launch"
 )
@@ -38,6 +38,8 @@ type cluster struct {
 	env    []string
 	conns  map[*launch.Node]*grpc.ClientConn
 	tables int
+	// credentials are the administrator's, if the cluster has been secured.
+	credentials admin.Credentials
 	// crashing keeps a node from being started while its disk is losing power.
 	crashing sync.Mutex
 }
@@ -108,7 +110,7 @@ func (c *cluster) define(flags ...string) *launch.Node {
 	node.Env = append([]string{
 		inject.SocketVariable + "=" + c.socket, inject.NodeVariable + "=" + node.Name, inject.DiskVariable + "=" + string(c.disk),
 	}, c.env...)
-	c.conns[node] = nodetest.Dial(c.t, node.Listen, grpc.WithConnectParams(grpc.ConnectParams{
+	c.conns[node] = c.dial(node.Listen, grpc.WithConnectParams(grpc.ConnectParams{
 		Backoff: backoff.Config{BaseDelay: 20 * time.Millisecond, Multiplier: 1, MaxDelay: 20 * time.Millisecond}, MinConnectTimeout: limit,
 	}))
 	return node
@@ -141,7 +143,35 @@ func (c *cluster) eventually(condition func() error) {
 // revive starts the nodes that are not running, and waits until they are ready.
 func (c *cluster) revive() {
 	c.t.Helper()
-	testutil.Must(c.t, launch.StartAll(c.patience(), slices.DeleteFunc(slices.Clone(c.Nodes), (*launch.Node).Running)...))
+	stopped := slices.DeleteFunc(slices.Clone(c.Nodes), (*launch.Node).Running)
+	for _, node := range stopped {
+		testutil.Must(c.t, node.Start())
+	}
+	for _, node := range stopped {
+		c.awaitReady(node)
+	}
+}
+
+// awaitReady asks on the client port, for which the cluster has credentials.
+func (c *cluster) awaitReady(node *launch.Node) {
+	c.t.Helper()
+	ctx := c.patience()
+	c.eventually(func() error {
+		if !node.Running() {
+			c.t.Fatalf("%s is not running", node.Name)
+		}
+		response, err := healthpb.NewHealthClient(c.conns[node]).Check(ctx, &healthpb.HealthCheckRequest{})
+		if err == nil && response.GetStatus() != healthpb.HealthCheckResponse_SERVING {
+			err = fmt.Errorf("%s is not ready", node.Name)
+		}
+		return err
+	})
+}
+
+// capLogFiles makes the raft logs of the nodes that are defined from now on use small files. Only a file
+// of up to twice that size is reused.
+func (c *cluster) capLogFiles(bytes int) {
+	c.env = append(c.env, fmt.Sprint(inject.LogFileVariable, "=", bytes))
 }
 
 func (c *cluster) anyNode() *launch.Node { return c.Nodes[c.random.IntN(len(c.Nodes))] }
@@ -211,7 +241,7 @@ func operate[R any](ctx context.Context, c *cluster, command func(*admin.Client,
 	if len(running) == 0 {
 		return result, errors.New("no node is running")
 	}
-	client, err := admin.Dial(ctx, running[c.random.IntN(len(running))].Listen)
+	client, err := c.credentials.Dial(ctx, running[c.random.IntN(len(running))].Listen)
 	if err != nil {
 		return result, err
 	}

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -37,12 +38,19 @@ type controller struct {
 	skews   map[string]time.Duration
 	without inject.Safeguard
 	failure syscall.Errno
+	// hurried has the nodes whose routers give up early, and how soon.
+	hurried map[string]time.Duration
+
+	// reuses counts the log files that have been reused.
+	reuses atomic.Int64
+	// misled says that some clock has been wrong by more than a minute.
+	misled atomic.Bool
 }
 
 func startController(t *testing.T) *controller {
 	dir, err := os.MkdirTemp(buildDir, "") //nolint:usetesting // The test's own directory may be too long a path for a socket.
 	testutil.Must(t, err)
-	c := &controller{socket: filepath.Join(dir, "s"), skews: map[string]time.Duration{}}
+	c := &controller{socket: filepath.Join(dir, "s"), skews: map[string]time.Duration{}, hurried: map[string]time.Duration{}}
 	listener, err := net.Listen("unix", c.socket)
 	testutil.Must(t, err)
 	serve(t, listener, c.answer)
@@ -72,9 +80,13 @@ func (c *controller) answer(conn net.Conn) {
 		return
 	}
 	c.mu.Lock()
-	watch, orders := c.watcher, inject.Orders{As: c.failure, Skew: c.skews[report.Node], Without: c.without}
+	watch, orders := c.watcher, inject.Orders{As: c.failure, Skew: c.skews[report.Node], Patience: c.hurried[report.Node], Without: c.without}
 	c.mu.Unlock()
-	orders.Fail = watch != nil && watch(report.Node, report.Step)
+	if report.Step == inject.ReuseStep {
+		c.reuses.Add(1)
+	} else {
+		orders.Fail = watch != nil && watch(report.Node, report.Step)
+	}
 	_ = json.NewEncoder(conn).Encode(orders) // The node may have been killed at this step.
 }
 
@@ -96,6 +108,17 @@ func (c *controller) setClock(node string, skew time.Duration) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.skews[node] = skew
+	if skew.Abs() > time.Minute {
+		c.misled.Store(true)
+	}
+}
+
+// hurry has a node's router give up after so long. It would otherwise outlast the tests' clients, who would
+// never hear what it says then. Zero undoes that.
+func (c *controller) hurry(node string, patience time.Duration) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.hurried[node] = patience
 }
 
 func (c *controller) remove(safeguard inject.Safeguard) {

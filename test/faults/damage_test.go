@@ -12,7 +12,6 @@ import (
 	"testing"
 
 	"github.com/hashicorp/raft-wal/segment"
-	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
@@ -142,7 +141,7 @@ func rebuild(c *cluster, pattern string) {
 	}
 	stop := tb.traffic(trickle, tb.contend)
 	c.startDamaged(victim)
-	c.eventually(func() error { return victim.AwaitReady(c.patience()) })
+	c.awaitReady(victim)
 	c.awaitDamageWarning(false)
 	// The victim leads again, so the reads come from the rebuilt copy.
 	c.settle()
@@ -201,7 +200,7 @@ func TestDamageWithoutAGoodCopyCostsOnlyItsRange(t *testing.T) {
 	c.startDamaged(victim)
 	c.awaitDamageWarning(true)
 	wantLoss("a scan of the damaged journal", tb.judgeScan(c.patience(), sound, "", "", true))
-	_, err := tb.send(c.patience(), sound, input{kind: put}, grpc.EmptyCallOption{})
+	_, err := tb.send(c.patience(), sound, input{kind: put})
 	wantLoss("a write to it", err)
 	c.eventually(func() error { return tb.scan(c.patience(), victim, middle, "", false) })
 	c.stop(victim)

@@ -1,11 +1,12 @@
 // Package faults runs federations of real processes through crashes, power cuts, partitions and
-// damage, and checks what their clients saw. docs/guide/reliability.md describes the tests.
+// damage, and checks what their clients saw. docs/internals/testing.md describes the tests.
 package faults
 
 import (
 	"cmp"
 	"encoding/json"
 	"errors"
+	"flag"
 	"fmt"
 	"go/ast"
 	"go/parser"
@@ -15,7 +16,9 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -23,8 +26,8 @@ import (
 
 const (
 	module = "github.com/spillway-db/spillway"
-	// hooksDir has a file for each package that is hooked. A method declared there takes the place of
-	// the package's own, which it can call with actualPrefix before its name.
+	// hooksDir has a file for each package that is hooked. A function or method there that calls
+	// its own name with actualPrefix before it takes the place of the package's, which gets that name.
 	hooksDir     = "testdata/hooks"
 	actualPrefix = "actual_"
 )
@@ -32,8 +35,15 @@ const (
 // buildDir holds the instrumented sources and binary for the length of one run.
 var buildDir string
 
+// testsAtOnce is the least default for -parallel. These tests mostly wait, for elections and for faults to
+// end, so one for each core would leave a small machine idle.
+const testsAtOnce = 16
+
 func TestMain(m *testing.M) {
-	var err error
+	err := flag.Set("test.parallel", strconv.Itoa(max(testsAtOnce, runtime.GOMAXPROCS(0))))
+	if err != nil {
+		panic(err)
+	}
 	if buildDir, err = os.MkdirTemp("", "spillway-faults-"); err != nil {
 		panic(err)
 	}
@@ -77,8 +87,8 @@ func instrumentPackage(dir string, replace map[string]string) error {
 	if file, err := parser.ParseFile(token.NewFileSet(), hooks, nil, 0); err == nil {
 		replace[filepath.Join(dir, "injected_hooks.go")] = hooks
 		for _, declaration := range file.Decls {
-			if function, ok := declaration.(*ast.FuncDecl); ok && function.Recv != nil {
-				hooked[methodName(function)] = true
+			if function, ok := declaration.(*ast.FuncDecl); ok && isHook(function) {
+				hooked[fullName(function)] = true
 			}
 		}
 	} else if !errors.Is(err, fs.ErrNotExist) {
@@ -105,9 +115,23 @@ func instrumentPackage(dir string, replace map[string]string) error {
 	return nil
 }
 
-func methodName(method *ast.FuncDecl) string {
-	return types.ExprString(method.Recv.List[0].Type) + "." + method.Name.Name
+func isHook(function *ast.FuncDecl) bool {
+	for node := range ast.Preorder(function) {
+		if name, ok := node.(*ast.Ident); ok && name.Name == actualPrefix+function.Name.Name {
+			return true
+		}
+	}
+	return false
 }
+
+func receiver(function *ast.FuncDecl) string {
+	if function.Recv == nil {
+		return ""
+	}
+	return types.ExprString(function.Recv.List[0].Type)
+}
+
+func fullName(function *ast.FuncDecl) string { return receiver(function) + "." + function.Name.Name }
 
 // edit replaces a stretch of a file. No edit adds a line, so stack traces stay true.
 type edit struct {
@@ -131,12 +155,15 @@ func instrumentFile(path string, hooked map[string]bool) (string, error) {
 	for node := range ast.Preorder(file) {
 		switch node := node.(type) {
 		case *ast.FuncDecl:
-			if node.Recv != nil && hooked[methodName(node)] {
+			if hooked[fullName(node)] {
 				edits = append(edits, edit{node.Name.Pos(), node.Name.Pos(), actualPrefix})
 			}
+			if node.Recv != nil && node.Name.Name == "Sync" && node.Type.Params.NumFields() == 0 {
+				edits = append(edits, edit{node.End(), node.End(), "; func (" + receiver(node) + ") HasOwnSync() {}"})
+			}
 		case *ast.SelectorExpr:
-			if slices.Contains([]string{"time.Now", "time.Since", "time.Until"}, types.ExprString(node)) {
-				edits, ending = append(edits, edit{node.Pos(), node.X.End(), "inject"}), ending+"var _ time.Time\n"
+			if name := types.ExprString(node); slices.Contains([]string{"time.Now", "time.Since", "time.Until", "syscall.Fdatasync"}, name) {
+				edits, ending = append(edits, edit{node.Pos(), node.X.End(), "inject"}), ending+"var _ = "+name+"\n"
 			}
 		case *ast.CallExpr:
 			if method, ok := node.Fun.(*ast.SelectorExpr); ok && method.Sel.Name == "Sync" && len(node.Args) == 0 {

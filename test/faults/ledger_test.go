@@ -12,6 +12,7 @@ import (
 	"strings"
 	"sync"
 
+	"cloud.google.com/go/bigtable/admin/apiv2/adminpb"
 	"cloud.google.com/go/bigtable/apiv2/bigtablepb"
 	"google.golang.org/grpc/status"
 
@@ -20,83 +21,189 @@ import (
 
 const never = math.MaxInt64
 
-// ledger is rows that are written once and deleted at most once, so that the times of those requests
+// ledger is rows that are written once and get at most one delete, so that the times of those requests
 // say what a scan must and must not return. Its bulk keeps the journals overflowing.
 type ledger struct {
-	mu   sync.Mutex
-	rows map[string]*life
+	mu    sync.Mutex
+	rows  map[string]*life
+	drops []*drop
 	// ascending puts new rows at the end of the table.
 	ascending bool
-	// standing are the rows that were acknowledged and that nobody has tried to delete.
-	standing []string
-	scans    int
+	// whole are the rows that were acknowledged and that nobody has tried to delete.
+	whole []string
 }
 
-// life is when the requests for a row were sent and acknowledged.
-type life struct{ written, deleting, deleted int64 }
+// life is when the requests for a row were sent, and by when they are known to have taken effect.
+type life struct {
+	writing, written, deleting, deleted int64
+	deletion                            deletion
+	// refused says that the write must never take effect.
+	refused bool
+}
 
-// contents returns a row's two columns, which are 1,000 bytes that do not compress.
-func contents(key string) (left, right []byte) {
-	noise := make([]byte, 1000)
-	_, _ = rand.NewChaCha8(sha256.Sum256([]byte(key))).Read(noise) // It never fails.
-	return noise[:500], noise[500:]
+// drop is a DropRowRange. One that fails may still remove any of its rows.
+type drop struct {
+	prefix     string
+	sent, done int64
+}
+
+// largeMark ends the key of a row with a large value.
+const largeMark = "-large"
+
+// contents returns a row's cells in the order of a read. They are about 1,000 bytes that do not compress.
+// A large row has from 40 KiB to 2.5 MiB, which is more than a journal, a partition or a log's file holds.
+func contents(key string) []cell {
+	seed, size := sha256.Sum256([]byte(key)), 1000
+	if strings.HasSuffix(key, largeMark) {
+		size = 40 << 10 << (seed[0] % 7)
+	}
+	noise := make([]byte, size)
+	_, _ = rand.NewChaCha8(seed).Read(noise) // It never fails.
+	text := string(noise)
+	return []cell{
+		{ledgerFamily, "left", 0, text[:100]},
+		{ledgerFamily, "right", 2000, text[300:]},
+		{ledgerFamily, "right", 1000, text[100:200]},
+		{noteFamily, "note", 0, text[200:300]},
+	}
+}
+
+// deletion is a kind of delete.
+type deletion string
+
+const (
+	rowDeletion    deletion = "delete of a row"
+	familyDeletion deletion = "delete of a family"
+	columnDeletion deletion = "delete of a column"
+	timesDeletion  deletion = "delete of a time range"
+)
+
+var deletions = []deletion{rowDeletion, familyDeletion, columnDeletion, timesDeletion}
+
+func (d deletion) mutation() *bigtablepb.Mutation {
+	return map[deletion]*bigtablepb.Mutation{
+		rowDeletion: deleteRow(), familyDeletion: deleteFamily(ledgerFamily),
+		columnDeletion: deleteColumn(ledgerFamily, "right"), timesDeletion: deleteTimes(ledgerFamily, "right", 2000, 3000),
+	}[d]
+}
+
+// removes says which of a row's contents the mutation deletes.
+func (d deletion) removes(c cell) bool {
+	return d == rowDeletion || (d == familyDeletion && c.family == ledgerFamily) ||
+		(d == columnDeletion && c.column == "right") || (d == timesDeletion && c.micros == 2000)
 }
 
 func (tb *table) anyKey() string { return fmt.Sprintf("%016x", tb.random.Uint64()) }
 
-// extend writes n new rows, and deletes an old one for every eight.
-func (tb *table) extend(ctx context.Context, node *launch.Node, n int) error {
-	l, request := &tb.ledger, &bigtablepb.MutateRowsRequest{TableName: tb.name}
-	l.mu.Lock()
+// change is the write of a row, or its delete.
+type change struct {
+	key      string
+	deletion deletion
+}
+
+func (c change) entry() *bigtablepb.MutateRowsRequest_Entry {
+	entry := &bigtablepb.MutateRowsRequest_Entry{RowKey: []byte(c.key)}
+	if c.deletion != "" {
+		entry.Mutations = append(entry.Mutations, c.deletion.mutation())
+		return entry
+	}
+	for _, one := range contents(c.key) {
+		entry.Mutations = append(entry.Mutations, setAt(one.family, one.column, one.micros, []byte(one.value)))
+	}
+	return entry
+}
+
+// begin notes that a change is about to be sent. It needs mu.
+func (l *ledger) begin(c change, now int64) change {
 	if l.rows == nil {
 		l.rows = map[string]*life{}
 	}
+	if c.deletion == "" {
+		l.rows[c.key] = &life{writing: now, written: never, deleting: never, deleted: never}
+	} else {
+		l.rows[c.key].deleting, l.rows[c.key].deletion = now, c.deletion
+	}
+	return c
+}
+
+// end notes a change's fate.
+func (l *ledger) end(c change, fate fate, now int64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	switch row := l.rows[c.key]; {
+	case fate.inDoubt():
+	case fate == applied && c.deletion == "":
+		row.written, l.whole = min(row.written, now), append(l.whole, c.key)
+	case fate == applied:
+		row.deleted = min(row.deleted, now)
+	case c.deletion == "":
+		row.written, row.refused = never, true
+	default:
+		row.deleting, row.deleted, row.deletion = never, never, ""
+	}
+}
+
+// plan begins the writes of n new rows, and a delete in an old one for every eight.
+func (tb *table) plan(n int, mark string) (changes []change) {
+	l := &tb.ledger
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	for range n {
 		key := tb.anyKey()
 		if l.ascending {
 			key = fmt.Sprintf("z%08d", len(l.rows))
 		}
-		left, right := contents(key)
-		l.rows[key] = &life{never, never, never}
-		request.Entries = append(request.Entries, &bigtablepb.MutateRowsRequest_Entry{
-			RowKey: []byte(key), Mutations: []*bigtablepb.Mutation{set(ledgerFamily, "left", left), set(ledgerFamily, "right", right)},
-		})
-		if len(l.standing) > 0 && !l.ascending && tb.random.IntN(8) == 0 {
-			at := tb.random.IntN(len(l.standing))
-			l.rows[l.standing[at]].deleting = tb.now()
-			request.Entries = append(request.Entries, &bigtablepb.MutateRowsRequest_Entry{RowKey: []byte(l.standing[at]), Mutations: deleteRow})
-			l.standing = slices.Delete(l.standing, at, at+1)
+		changes = append(changes, l.begin(change{key: key + mark}, tb.now()))
+		if len(l.whole) > 0 && !l.ascending && tb.random.IntN(8) == 0 {
+			at := tb.random.IntN(len(l.whole))
+			changes = append(changes, l.begin(change{l.whole[at], deletions[tb.random.IntN(len(deletions))]}, tb.now()))
+			l.whole = slices.Delete(l.whole, at, at+1)
 		}
 	}
-	l.mu.Unlock()
+	return changes
+}
 
-	stream, err := tb.through(node).MutateRows(ctx, request)
-	var refused error
+// submit sends changes in one request, and notes the fate of each.
+func (tb *table) submit(ctx context.Context, node *launch.Node, changes []change) error {
+	request := &bigtablepb.MutateRowsRequest{TableName: tb.name}
+	for _, one := range changes {
+		request.Entries = append(request.Entries, one.entry())
+	}
+	var (
+		sent    call
+		failure error
+	)
+	answered := make([]bool, len(changes))
+	stream, err := tb.through(node).MutateRows(ctx, request, sent.options()...)
 	for err == nil {
 		var response *bigtablepb.MutateRowsResponse
 		response, err = stream.Recv()
 		for _, entry := range response.GetEntries() {
-			if failure := status.ErrorProto(entry.GetStatus()); failure != nil {
-				refused = failure
-			} else {
-				l.acknowledge(string(request.Entries[entry.GetIndex()].GetRowKey()), tb.now())
+			one, outcome := changes[entry.GetIndex()], status.ErrorProto(entry.GetStatus())
+			answered[entry.GetIndex()] = true
+			if tb.ledger.end(one, toldFate(outcome), tb.now()); outcome != nil {
+				failure = tb.excuse(outcome)
+			} else if one.deletion != "" {
+				tb.count(string(one.deletion))
 			}
 		}
 	}
+	for at, one := range changes {
+		if !answered[at] && errors.Is(err, io.EOF) {
+			tb.violate("a write to %s got no status", one.key)
+		} else if !answered[at] {
+			tb.ledger.end(one, sent.fate(err), tb.now())
+		}
+	}
 	if errors.Is(err, io.EOF) {
-		return refused
+		return failure
 	}
 	return err
 }
 
-func (l *ledger) acknowledge(key string, now int64) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if row := l.rows[key]; row.deleting == never {
-		row.written, l.standing = now, append(l.standing, key)
-	} else {
-		row.deleted = now
-	}
+// extend writes n new rows, and deletes from some old ones.
+func (tb *table) extend(ctx context.Context, node *launch.Node, n int) error {
+	return tb.submit(ctx, node, tb.plan(n, ""))
 }
 
 // extendBy returns a client that writes n rows in each turn.
@@ -110,75 +217,50 @@ func (tb *table) load(rows int) {
 	tb.eventually(func() error { return tb.excuse(tb.extend(tb.patience(), tb.anyNode(), rows)) })
 }
 
-// browse scans any range, in either direction.
-func (tb *table) browse(ctx context.Context, node *launch.Node) error {
-	a, b := tb.anyKey(), tb.anyKey()
-	return tb.scan(ctx, node, min(a, b), max(a, b), tb.random.IntN(4) == 0)
-}
+const (
+	largeWrite = "large write"
+	rangeDrop  = "DropRowRange"
+)
 
-func (tb *table) scan(ctx context.Context, node *launch.Node, start, end string, reversed bool) error {
-	return tb.excuse(tb.judgeScan(ctx, node, start, end, reversed))
-}
-
-// judgeScan reads the rows from start up to end, which may be empty, and checks them against the ledger.
-// A scan that fails must still be right as far as it got.
-func (tb *table) judgeScan(ctx context.Context, node *launch.Node, start, end string, reversed bool) error {
-	rows := &bigtablepb.RowRange{StartKey: &bigtablepb.RowRange_StartKeyClosed{StartKeyClosed: []byte(start)}}
-	if end != "" {
-		rows.EndKey = &bigtablepb.RowRange_EndKeyOpen{EndKeyOpen: []byte(end)}
-	} else {
-		end = "\xff"
-	}
-	began := tb.now()
-	found, err := tb.read(ctx, node, &bigtablepb.ReadRowsRequest{
-		Rows: &bigtablepb.RowSet{RowRanges: []*bigtablepb.RowRange{rows}}, Reversed: reversed,
-		Filter: &bigtablepb.RowFilter{Filter: &bigtablepb.RowFilter_FamilyNameRegexFilter{FamilyNameRegexFilter: ledgerFamily}},
-	})
-	ended := tb.now()
-	if reversed {
-		slices.Reverse(found)
-	}
-	for i, one := range found {
-		left, right := contents(one.key)
-		if one.key < start || one.key >= end || (i > 0 && one.key <= found[i-1].key) {
-			tb.violate("a scan of [%s, %s) returned %s out of place", start, end, one.key)
-		} else if one.values["left"] != string(left) || one.values["right"] != string(right) {
-			tb.violate("a scan returned %s with the wrong cells", one.key)
-		}
-	}
-	switch {
-	case err != nil && len(found) == 0:
+// writeLarge writes a row with a large value, and deletes from it a moment later if a coin says so.
+func (tb *table) writeLarge(ctx context.Context, node *launch.Node) error {
+	changes := tb.plan(1, largeMark)
+	if err := tb.submit(ctx, node, changes); err != nil {
 		return err
-	case err != nil && reversed:
-		start = found[0].key
-	case err != nil:
-		end = found[len(found)-1].key
 	}
-	tb.reckon(found, start, end, began, ended)
-	return err
+	tb.count(largeWrite)
+	l, removal := &tb.ledger, change{changes[0].key, deletions[tb.random.IntN(len(deletions))]}
+	l.mu.Lock()
+	at := slices.Index(l.whole, removal.key)
+	if at < 0 || tb.random.IntN(2) == 0 {
+		l.mu.Unlock()
+		return nil
+	}
+	l.whole = slices.Delete(l.whole, at, at+1)
+	l.begin(removal, tb.now())
+	l.mu.Unlock()
+	return tb.submit(ctx, node, []change{removal})
 }
 
-var errLostRow = errors.New("a scan missed an acknowledged row")
+// dropRange drops a 256th of the keys. Registers and tallies have even prefixes, so it spares them.
+func (tb *table) dropRange(ctx context.Context, node *launch.Node) error {
+	return tb.dropPrefix(ctx, node, fmt.Sprintf("%02x", 2*tb.random.IntN(128)+1))
+}
 
-// reckon compares the ledger with what a scan of a range found between two times.
-func (tb *table) reckon(found []row, start, end string, began, ended int64) {
-	l := &tb.ledger
+func (tb *table) dropPrefix(ctx context.Context, node *launch.Node, prefix string) error {
+	l, one := &tb.ledger, &drop{prefix: prefix, sent: tb.now(), done: never}
+	l.mu.Lock()
+	l.drops = append(l.drops, one)
+	l.mu.Unlock()
+	_, err := tb.tableAdmin(node).DropRowRange(ctx, &adminpb.DropRowRangeRequest{
+		Name: tb.name, Target: &adminpb.DropRowRangeRequest_RowKeyPrefix{RowKeyPrefix: []byte(one.prefix)},
+	})
+	if err != nil {
+		return err
+	}
+	tb.count(rangeDrop)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.scans++
-	for _, one := range found {
-		if row := l.rows[one.key]; row == nil || row.deleted < began {
-			tb.violate("a scan that began at %d returned %s, whose life is %+v", began, one.key, row)
-		}
-	}
-	for key, row := range l.rows {
-		if key < start || key >= end || row.written > began || row.deleting < ended {
-			continue
-		}
-		if _, present := slices.BinarySearchFunc(found, key, compareKey); !present {
-			tb.violate("%w: %s, written at %d, from %d to %d", errLostRow, key, row.written, began, ended)
-		}
-	}
+	one.done = tb.now()
+	return nil
 }
-
-func compareKey(r row, key string) int { return strings.Compare(r.key, key) }

@@ -2,14 +2,11 @@ package faults
 
 import (
 	"bufio"
-	"cmp"
-	"encoding/binary"
 	"io"
 	"net"
+	"strings"
 	"sync"
 	"testing"
-
-	"github.com/fxamacker/cbor/v2"
 
 	"github.com/spillway-db/spillway/internal/cluster/peer"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
@@ -22,15 +19,13 @@ type route struct{ from, to string }
 type network struct {
 	mu      sync.Mutex
 	changed *sync.Cond
-	// names holds the name for each node id.
-	names map[string]string
 	// Bytes wait on a muted route, and arrive late. On a severed one, the connections that were dialled
 	// in that direction break.
 	muted, severed map[route]bool
 }
 
 func newNetwork(t *testing.T) *network {
-	n := &network{names: map[string]string{}, muted: map[route]bool{}, severed: map[route]bool{}}
+	n := &network{muted: map[route]bool{}, severed: map[route]bool{}}
 	n.changed = sync.NewCond(&n.mu)
 	t.Cleanup(n.heal)
 	return n
@@ -46,10 +41,12 @@ func (n *network) proxy(t *testing.T, name, address string) string {
 
 func (n *network) relay(caller net.Conn, name, address string) {
 	calls := bufio.NewReader(caller)
-	dialled, ok := n.identify(calls, name)
-	if !ok {
+	// The hooks have a caller give its name first, since the handshake may be encrypted.
+	from, err := calls.ReadString('\n')
+	if err != nil {
 		return
 	}
+	dialled := route{strings.TrimSpace(from), name}
 	callee, err := net.Dial("tcp", address)
 	if err != nil {
 		return
@@ -60,29 +57,6 @@ func (n *network) relay(caller net.Conn, name, address string) {
 		n.pump(caller, callee, dialled, route{dialled.to, dialled.from})
 	}()
 	n.pump(callee, calls, dialled, dialled)
-}
-
-// identify peeks at a connection's handshake, which has the ids of both ends. The caller stays an id,
-// since a node that has just joined dials others before anyone has dialled it.
-func (n *network) identify(calls *bufio.Reader, callee string) (route, bool) {
-	const envelopeBytes = 7
-	handshake, err := calls.Peek(envelopeBytes)
-	if err == nil {
-		handshake, err = calls.Peek(envelopeBytes + int(binary.BigEndian.Uint16(handshake[envelopeBytes-2:])))
-	}
-	var hello struct {
-		From []byte `cbor:"3,keyasint"`
-		To   []byte `cbor:"4,keyasint"`
-	}
-	if err != nil || cbor.Unmarshal(handshake[envelopeBytes:], &hello) != nil {
-		return route{}, false
-	}
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if len(hello.To) > 0 {
-		n.names[string(hello.To)] = callee
-	}
-	return route{string(hello.From), callee}, true
 }
 
 func (n *network) pump(to io.Writer, from io.Reader, dialled, flow route) {
@@ -101,14 +75,10 @@ func (n *network) pump(to io.Writer, from io.Reader, dialled, flow route) {
 func (n *network) pass(dialled, flow route) bool {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	for n.muted[n.byName(flow)] {
+	for n.muted[flow] {
 		n.changed.Wait()
 	}
-	return !n.severed[n.byName(dialled)]
-}
-
-func (n *network) byName(r route) route {
-	return route{cmp.Or(n.names[r.from], r.from), cmp.Or(n.names[r.to], r.to)}
+	return !n.severed[dialled]
 }
 
 func (n *network) mute(routes ...route)  { n.mark(n.muted, routes) }

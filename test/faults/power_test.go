@@ -2,6 +2,8 @@ package faults
 
 import (
 	"context"
+	"errors"
+	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -19,10 +21,37 @@ type outage struct {
 	fails bool
 }
 
-// live takes a lone node from its founding through writes, a full log segment, a build, a snapshot and
-// a merge, and returns how many syncs that took. With no other copy, every sync has to be in its place.
+const (
+	// A load of oneLoad rows fills a log's file of this size, and leaves it small enough to be reused.
+	oneLoad          = 600
+	logFileOfOneLoad = 512 << 10
+)
+
+// shedLogFile fills a file of a lone node's log, and waits until that is trimmed and kept for reuse, unless
+// the node has been disturbed.
+func (tb *table) shedLogFile(disturbed func() bool) {
+	node := tb.Nodes[0]
+	tb.load(oneLoad)
+	// A snapshot leaves the last few entries in the log.
+	for range 2 {
+		tb.mustPut(node, tb.anyKey())
+	}
+	insist(tb.cluster, tb.flush())
+	tb.eventually(func() error {
+		spares, err := filepath.Glob(filepath.Join(dataDir(node), "journals/*/*.wal.tmp"))
+		if err == nil && len(spares) == 0 && !disturbed() {
+			err = errors.New("no log file has been kept for reuse")
+		}
+		return err
+	})
+}
+
+// live takes a lone node from its founding through writes, a full log file, a build, a snapshot, a reused
+// log file and a merge, and returns how many syncs that took. With no other copy, every sync has to be in
+// its place.
 func live(t *testing.T, seed uint64, o outage) int64 {
 	c := newCluster(t, seed, "--partition-size", "4MiB")
+	c.capLogFiles(logFileOfOneLoad)
 	node := c.define()
 	var syncs atomic.Int64
 	c.watch(func(_, step string) bool {
@@ -50,10 +79,14 @@ func live(t *testing.T, seed uint64, o outage) int64 {
 	})
 
 	tb := c.createTable()
-	for _, command := range []command{tb.flush(), tb.compact()} {
-		tb.load(600)
-		insist(c, command)
-		tb.mustPut(node, tb.anyKey())
+	disturbed := func() bool { return o.nth > 0 && syncs.Load() >= o.nth }
+	tb.shedLogFile(disturbed)
+	tb.load(oneLoad)
+	tb.mustPut(node, tb.anyKey())
+	insist(c, tb.compact())
+	tb.mustPut(node, tb.anyKey())
+	if c.reuses.Load() == 0 && !disturbed() {
+		t.Error("no log file was reused")
 	}
 	c.watch(nil)
 	stop()

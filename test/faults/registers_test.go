@@ -12,9 +12,7 @@ import (
 	"cloud.google.com/go/bigtable/apiv2/bigtablepb"
 	"github.com/anishathalye/porcupine"
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/peer"
 
-	"github.com/spillway-db/spillway/internal/access/memorybudget"
 	"github.com/spillway-db/spillway/internal/tools/launch"
 )
 
@@ -32,7 +30,9 @@ const (
 	put       kind = "put"
 	swap      kind = "swap"
 	increment kind = "increment"
-	erase     kind = "erase"
+	// erase deletes the row or its one family, and unset just the value, by its column or its time.
+	erase kind = "erase"
+	unset kind = "unset"
 )
 
 type input struct {
@@ -74,6 +74,8 @@ func apply(s state, in input, out output) (possible bool, after state) {
 	case increment:
 		s.count++
 		return out.unknown || out.count == s.count, s
+	case unset:
+		return true, state{count: s.count}
 	default:
 		return true, state{}
 	}
@@ -84,8 +86,7 @@ type history struct {
 	mu         sync.Mutex
 	operations [registers][]porcupine.Operation
 	// latest is a value that each register has lately held, so that some swaps succeed.
-	latest               [registers]string
-	answered, unanswered int
+	latest [registers]string
 }
 
 var errNotLinearizable = errors.New("the history is not linearizable")
@@ -110,7 +111,7 @@ func (h *history) check() error {
 
 // contend makes any request to any register.
 func (tb *table) contend(ctx context.Context, node *launch.Node) error {
-	kinds := []kind{get, get, get, get, put, put, swap, swap, increment, increment, increment, erase}
+	kinds := []kind{get, get, get, get, put, put, swap, swap, increment, increment, increment, erase, unset}
 	in := input{register: tb.random.IntN(registers), kind: kinds[tb.random.IntN(len(kinds))], value: fmt.Sprint(tb.random.Uint32())}
 	tb.history.mu.Lock()
 	in.expected = "0"
@@ -121,50 +122,59 @@ func (tb *table) contend(ctx context.Context, node *launch.Node) error {
 	return tb.perform(ctx, node, in)
 }
 
-// perform makes one request and records it.
+// perform makes one request and records it. One that had no effect stays out of the history, which then
+// has no explanation for any trace of it.
 func (tb *table) perform(ctx context.Context, node *launch.Node, in input) error {
-	var reached peer.Peer
+	var sent call
 	operation := porcupine.Operation{Input: in, Call: tb.now()}
-	out, err := tb.send(ctx, node, in, grpc.Peer(&reached))
+	out, err := tb.send(ctx, node, in, sent.options()...)
 	operation.Return = tb.now()
-	if tb.excuse(err) != nil && (in.kind == get || reached.Addr == nil || memorybudget.IsOverload(err)) {
-		return err
+	fate := sent.fate(tb.excuse(err))
+	if in.kind != get {
+		tb.count(string(fate))
 	}
-	h := &tb.history
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if out.unknown = err != nil; out.unknown {
+	if out.unknown = fate.inDoubt(); out.unknown {
 		operation.Return = math.MaxInt64
-		h.unanswered++
-	} else {
-		h.answered++
 	}
-	if in.kind == put || out.swapped {
-		h.latest[in.register] = in.value
+	if operation.Output = out; fate == applied || (out.unknown && in.kind != get) {
+		tb.history.add(operation)
 	}
-	operation.Output = out
-	h.operations[in.register] = append(h.operations[in.register], operation)
 	return err
 }
 
-func (tb *table) send(ctx context.Context, node *launch.Node, in input, option grpc.CallOption) (out output, err error) {
+func (h *history) add(operation porcupine.Operation) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	in := operation.Input.(input)
+	if in.kind == put || operation.Output.(output).swapped {
+		h.latest[in.register] = in.value
+	}
+	h.operations[in.register] = append(h.operations[in.register], operation)
+}
+
+func stateOf(r row) state { return state{r.latest("value"), counter([]byte(r.latest("count")))} }
+
+func (tb *table) send(ctx context.Context, node *launch.Node, in input, options ...grpc.CallOption) (out output, err error) {
 	key, store := registerKey(in.register), []*bigtablepb.Mutation{set(registerFamily, "value", []byte(in.value))}
 	switch in.kind {
 	case get:
 		var rows []row
-		if rows, err = tb.read(ctx, node, &bigtablepb.ReadRowsRequest{Rows: &bigtablepb.RowSet{RowKeys: [][]byte{key}}}); len(rows) > 0 {
-			out.state = state{rows[0].values["value"], counter([]byte(rows[0].values["count"]))}
+		if rows, err = tb.read(ctx, node, &bigtablepb.ReadRowsRequest{TableName: tb.name, Rows: &bigtablepb.RowSet{RowKeys: [][]byte{key}}}); len(rows) > 0 {
+			out.state = stateOf(rows[0])
 		}
-	case put:
-		_, err = tb.through(node).MutateRow(ctx, &bigtablepb.MutateRowRequest{TableName: tb.name, RowKey: key, Mutations: store}, option)
-	case erase:
-		_, err = tb.through(node).MutateRow(ctx, &bigtablepb.MutateRowRequest{TableName: tb.name, RowKey: key, Mutations: deleteRow}, option)
+	case put, erase, unset:
+		ways := map[kind][]*bigtablepb.Mutation{
+			put: store, erase: {deleteRow(), deleteFamily(registerFamily)},
+			unset: {deleteColumn(registerFamily, "value"), deleteTimes(registerFamily, "value", 0, 1000)},
+		}[in.kind]
+		request := &bigtablepb.MutateRowRequest{TableName: tb.name, RowKey: key, Mutations: ways[tb.random.IntN(len(ways)):][:1]}
+		_, err = tb.through(node).MutateRow(ctx, request, options...)
 	case swap:
 		var response *bigtablepb.CheckAndMutateRowResponse
 		response, err = tb.through(node).CheckAndMutateRow(ctx, &bigtablepb.CheckAndMutateRowRequest{
 			TableName: tb.name, RowKey: key, TrueMutations: store,
 			PredicateFilter: &bigtablepb.RowFilter{Filter: &bigtablepb.RowFilter_ValueRegexFilter{ValueRegexFilter: []byte(in.expected)}},
-		}, option)
+		}, options...)
 		out.swapped = response.GetPredicateMatched()
 	case increment:
 		var response *bigtablepb.ReadModifyWriteRowResponse
@@ -172,7 +182,7 @@ func (tb *table) send(ctx context.Context, node *launch.Node, in input, option g
 			TableName: tb.name, RowKey: key, Rules: []*bigtablepb.ReadModifyWriteRule{{
 				FamilyName: registerFamily, ColumnQualifier: []byte("count"), Rule: &bigtablepb.ReadModifyWriteRule_IncrementAmount{IncrementAmount: 1},
 			}},
-		}, option)
+		}, options...)
 		if err == nil {
 			out.count = counter(response.GetRow().GetFamilies()[0].GetColumns()[0].GetCells()[0].GetValue())
 		}

@@ -7,51 +7,83 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/spillway-db/spillway/internal/testing/inject"
+	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/internal/tools/launch"
 )
 
 // refusalTime is how long a request that ought to be held back is given to get through.
 const refusalTime = 500 * time.Millisecond
 
-// TestCheckersMissEachSafeguard plays a scenario that a safeguard exists for. The verdict must be good
-// with it and bad without it, or else a good verdict elsewhere would mean nothing.
+// scenario is a course of events that a safeguard exists for.
+type scenario struct {
+	safeguard inject.Safeguard
+	nodes     int
+	play      func(tb *table, without inject.Safeguard)
+	// want is what the checkers must find without the safeguard.
+	want []error
+}
+
+var scenarios = []scenario{
+	{inject.Fence, 3, writeDuringHandOver, []error{errNotLinearizable, errLostRow}},
+	{inject.LeadershipCheck, 3, readFromDeposedLeader, []error{errNotLinearizable}},
+	{inject.LogSync, 3, writeBeforeBlackout, []error{errNotLinearizable, errLostRow}},
+	{inject.DataSync, 1, writeToReusedFileBeforeBlackout, []error{errNotLinearizable, errLostRow}},
+	{inject.DirectorySync, 1, writeToReusedFileBeforeBlackout, []error{errNotLinearizable, errLostRow}},
+	{inject.Deduplication, 1, retryAfterLostAnswer, []error{errNotLinearizable}},
+	{inject.UnknownStatus, 1, giveUpAfterLostAnswer, []error{errNotLinearizable, errRefusedRow}},
+}
+
+// TestCheckersMissEachSafeguard plays each scenario twice. The verdict must be good with the safeguard and
+// bad without it, or else a good verdict elsewhere would mean nothing.
 func TestCheckersMissEachSafeguard(t *testing.T) {
 	t.Parallel()
-	c := startCluster(t, 3)
-	c.pauseBalancer(true)
-	for _, test := range []struct {
-		safeguard inject.Safeguard
-		scenario  func(*table, inject.Safeguard)
-		want      []error
-	}{
-		{inject.Fence, writeDuringHandOver, []error{errNotLinearizable, errLostRow}},
-		{inject.LeadershipCheck, readFromDeposedLeader, []error{errNotLinearizable}},
-		// This comes last, since it may cost the federation more than the table.
-		{inject.LogSync, writeBeforeBlackout, []error{errNotLinearizable, errLostRow}},
-	} {
-		play := func(without inject.Safeguard) error {
-			c.settle()
-			tb := c.createTable()
-			test.scenario(tb, without)
-			c.remove("")
-			return tb.verdict()
-		}
-		if err := play(""); err != nil {
-			t.Fatalf("with the %s: %v", test.safeguard, err)
-		}
-		// On a busy machine the harmful request may not get through in time.
-		c.eventually(func() error {
-			verdict := play(test.safeguard)
-			if slices.ContainsFunc(test.want, func(want error) bool { return !errors.Is(verdict, want) }) {
-				return fmt.Errorf("without the %s, the checkers should find %q, and found: %w", test.safeguard, test.want, cmp.Or(verdict, errors.New("nothing")))
+	for _, s := range scenarios {
+		t.Run(string(s.safeguard), func(t *testing.T) {
+			t.Parallel()
+			c := s.start(t)
+			if err := s.verdict(c, ""); err != nil {
+				t.Fatalf("with the %s: %v", s.safeguard, err)
 			}
-			return nil
+			if s.nodes == 1 {
+				testutil.Must(t, c.Nodes[0].Kill())
+				testutil.Must(t, s.missed(s.start(t)))
+				return
+			}
+			// On a busy machine the harmful request may not get through in time.
+			c.eventually(func() error { return s.missed(c) })
 		})
 	}
+}
+
+func (s scenario) start(t *testing.T) *cluster {
+	// No journal overflows by itself.
+	c := newCluster(t, testutil.Seed(t), "--journal-size", "4MiB", "--partition-size", "4MiB")
+	c.capLogFiles(logFileOfOneLoad)
+	c.grow(s.nodes)
+	c.pauseBalancer(true)
+	return c
+}
+
+func (s scenario) verdict(c *cluster, without inject.Safeguard) error {
+	c.settle()
+	tb := c.createTable()
+	s.play(tb, without)
+	c.remove("")
+	return tb.verdict()
+}
+
+// missed fails unless the checkers miss the safeguard.
+func (s scenario) missed(c *cluster) error {
+	verdict := s.verdict(c, s.safeguard)
+	if slices.ContainsFunc(s.want, func(want error) bool { return !errors.Is(verdict, want) }) {
+		return fmt.Errorf("without the %s, the checkers should find %q, and found: %w", s.safeguard, s.want, cmp.Or(verdict, errors.New("nothing")))
+	}
+	return nil
 }
 
 // attempt makes requests that may well be held back. The checkers judge what became of them.
@@ -126,9 +158,54 @@ func readFromDeposedLeader(tb *table, without inject.Safeguard) {
 func writeBeforeBlackout(tb *table, without inject.Safeguard) {
 	tb.mustPut(tb.anyNode(), "old")
 	tb.remove(without)
+	tb.writeAndCutPower()
+}
+
+func (tb *table) writeAndCutPower() {
 	tb.mustPut(tb.anyNode(), "new")
 	tb.load(1)
 	tb.crash(keepNone, tb.Nodes...)
 	tb.remove("")
 	tb.revive()
+}
+
+// writeToReusedFileBeforeBlackout needs both kinds of sync. raft-wal syncs the files that it creates, and
+// their names, but a reused file is left to Spillway.
+func writeToReusedFileBeforeBlackout(tb *table, without inject.Safeguard) {
+	tb.shedLogFile(func() bool { return false })
+	tb.remove(without)
+	tb.load(oneLoad)
+	tb.writeAndCutPower()
+	if tb.reuses.Load() == 0 {
+		tb.t.Fatal("no log file was reused")
+	}
+}
+
+// retryAfterLostAnswer has the router send an increment again that has been applied.
+func retryAfterLostAnswer(tb *table, without inject.Safeguard) {
+	node := tb.Nodes[0]
+	tb.mustPut(node, "old")
+	tb.remove(without)
+	var answers atomic.Int64
+	tb.watch(func(_, step string) bool { return step == inject.AnswerStep && answers.Add(1) == 1 })
+	defer tb.watch(nil)
+	if err := tb.request(increment, "")(tb.patience(), node); err != nil || answers.Load() != 2 {
+		tb.t.Fatalf("the increment was answered %d times, want twice: %v", answers.Load(), err)
+	}
+}
+
+// giveUpAfterLostAnswer has the router run out of time for writes that have been applied.
+func giveUpAfterLostAnswer(tb *table, without inject.Safeguard) {
+	node := tb.Nodes[0]
+	tb.mustPut(node, "old")
+	tb.remove(without)
+	tb.hurry(node.Name, time.Nanosecond)
+	defer tb.hurry(node.Name, 0)
+	tb.watch(func(_, step string) bool { return step == inject.AnswerStep })
+	defer tb.watch(nil)
+	for _, write := range []turn{tb.request(put, "new"), tb.extendBy(1)} {
+		if write(tb.patience(), node) == nil {
+			tb.t.Fatal("a write was acknowledged although every answer was lost")
+		}
+	}
 }

@@ -13,21 +13,21 @@ import (
 )
 
 var (
-	plotPattern = flag.String("plots", "", "play only the plots whose descriptions match this")
+	casePattern = flag.String("cases", "", "run only the cases of the task sweep whose descriptions match this")
 	// A trial mostly waits for elections, so several federations share a core.
-	stages = flag.Int("stages", 8, "how many federations play plots at once")
+	stages = flag.Int("stages", 8, "how many federations run its cases at once")
 )
 
 func TestLongEveryStepOfEveryTask(t *testing.T) {
-	var plots []plot
+	var cases []sweepCase
 	t.Run("rehearsal", func(t *testing.T) {
-		c := startStage(t)
+		c := startSweep(t)
 		for i := range tasks {
-			plots = append(plots, c.plots(&tasks[i])...)
+			cases = append(cases, c.cases(&tasks[i])...)
 		}
-		wanted := regexp.MustCompile(*plotPattern)
-		plots = slices.DeleteFunc(plots, func(p plot) bool { return !wanted.MatchString(p.String()) })
-		c.random.Shuffle(len(plots), func(i, j int) { plots[i], plots[j] = plots[j], plots[i] })
+		wanted := regexp.MustCompile(*casePattern)
+		cases = slices.DeleteFunc(cases, func(one sweepCase) bool { return !wanted.MatchString(one.String()) })
+		c.random.Shuffle(len(cases), func(i, j int) { cases[i], cases[j] = cases[j], cases[i] })
 	})
 	var (
 		next, missed atomic.Int64
@@ -36,15 +36,15 @@ func TestLongEveryStepOfEveryTask(t *testing.T) {
 	for stage := range *stages {
 		running.Go(func() {
 			t.Run(fmt.Sprint("stage ", stage), func(t *testing.T) {
-				c := startStage(t)
-				for at := int(next.Add(1)) - 1; at < len(plots); at = int(next.Add(1)) - 1 {
+				c := startSweep(t)
+				for at := int(next.Add(1)) - 1; at < len(cases); at = int(next.Add(1)) - 1 {
 					// The planner has a will of its own, so a task does not always take the same steps.
-					p, reached := plots[at], false
+					one, reached := cases[at], false
 					for try := 0; try < 2 && !reached; try++ {
-						reached = slices.Contains(c.play(p), p.at)
+						reached = slices.Contains(c.play(one), one.at)
 					}
 					if !reached {
-						t.Logf("never reached: %v", p)
+						t.Logf("never reached: %v", one)
 						missed.Add(1)
 					}
 				}
@@ -54,8 +54,8 @@ func TestLongEveryStepOfEveryTask(t *testing.T) {
 		})
 	}
 	running.Wait()
-	t.Logf("%d plots, of which %d were not reached", len(plots), missed.Load())
-	if int(missed.Load()) > len(plots)/10 {
+	t.Logf("%d cases, of which %d were not reached", len(cases), missed.Load())
+	if int(missed.Load()) > len(cases)/10 {
 		t.Error("too many steps were not reached")
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"sync"
 	"time"
@@ -19,10 +18,15 @@ import (
 	"github.com/spillway-db/spillway/internal/tools/launch"
 )
 
-// The families. Registers are in one and the ledger in the other, and their rows are interleaved.
+// The families. The rows of the registers, the ledger and the tallies are interleaved.
 const (
 	registerFamily = "r"
 	ledgerFamily   = "l"
+	// noteFamily is the ledger's second.
+	noteFamily  = "n"
+	tallyFamily = "t"
+
+	instance = "projects/" + nodetest.Project + "/instances/" + nodetest.Instance
 )
 
 // table is a table with the record of all that its clients did and saw. They use the bare gRPC stubs,
@@ -33,9 +37,13 @@ type table struct {
 	created time.Time
 	history history
 	ledger  ledger
+	tallies tallies
+	backups backups
 
 	mu         sync.Mutex
 	violations []error
+	// events counts what has happened, by name, so that a test can require that it did.
+	events map[string]int
 }
 
 func (c *cluster) createTable() *table {
@@ -43,16 +51,21 @@ func (c *cluster) createTable() *table {
 	c.tables++
 	id := fmt.Sprint("t", c.tables)
 	request := &adminpb.CreateTableRequest{
-		Parent: "projects/" + nodetest.Project + "/instances/" + nodetest.Instance, TableId: id,
+		Parent: instance, TableId: id,
 		Table: &adminpb.Table{ColumnFamilies: map[string]*adminpb.ColumnFamily{
-			registerFamily: {GcRule: &adminpb.GcRule{Rule: &adminpb.GcRule_MaxNumVersions{MaxNumVersions: 1}}}, ledgerFamily: {},
+			registerFamily: {GcRule: &adminpb.GcRule{Rule: &adminpb.GcRule_MaxNumVersions{MaxNumVersions: 1}}},
+			ledgerFamily:   {}, noteFamily: {}, tallyFamily: {ValueType: sumType},
 		}},
 	}
 	c.eventually(func() error {
-		_, err := adminpb.NewBigtableTableAdminClient(c.conns[c.anyNode()]).CreateTable(c.patience(), request)
+		_, err := c.tableAdmin(c.anyNode()).CreateTable(c.patience(), request)
 		return unless(codes.AlreadyExists, err)
 	})
-	return &table{cluster: c, name: nodetest.TableName(id), created: time.Now()}
+	return &table{cluster: c, name: nodetest.TableName(id), created: time.Now(), events: map[string]int{}}
+}
+
+func (c *cluster) tableAdmin(node *launch.Node) adminpb.BigtableTableAdminClient {
+	return adminpb.NewBigtableTableAdminClient(c.conns[node])
 }
 
 func unless(code codes.Code, err error) error {
@@ -65,13 +78,13 @@ func unless(code codes.Code, err error) error {
 func (tb *table) delete() {
 	tb.t.Helper()
 	tb.eventually(func() error {
-		_, err := adminpb.NewBigtableTableAdminClient(tb.conns[tb.anyNode()]).DeleteTable(tb.patience(), &adminpb.DeleteTableRequest{Name: tb.name})
+		_, err := tb.tableAdmin(tb.anyNode()).DeleteTable(tb.patience(), &adminpb.DeleteTableRequest{Name: tb.name})
 		return unless(codes.NotFound, err)
 	})
 }
 
-func (tb *table) through(node *launch.Node) bigtablepb.BigtableClient {
-	return bigtablepb.NewBigtableClient(tb.conns[node])
+func (c *cluster) through(node *launch.Node) bigtablepb.BigtableClient {
+	return bigtablepb.NewBigtableClient(c.conns[node])
 }
 
 func (tb *table) now() int64 { return int64(time.Since(tb.created)) }
@@ -84,6 +97,21 @@ func (tb *table) violate(format string, args ...any) {
 	}
 }
 
+func (tb *table) count(event string) {
+	tb.mu.Lock()
+	defer tb.mu.Unlock()
+	tb.events[event]++
+}
+
+// blameClocks turns a refusal into an outage, if it has the code that a wrong clock would cause and a
+// clock has been wrong.
+func (tb *table) blameClocks(code codes.Code, err error) error {
+	if status.Code(err) == code && tb.misled.Load() {
+		return status.Errorf(codes.Unavailable, "a clock is wrong: %v", err)
+	}
+	return err
+}
+
 // excuse returns err, and counts it as a violation unless an outage could explain it.
 func (tb *table) excuse(err error) error {
 	passing := []codes.Code{codes.OK, codes.Unavailable, codes.DeadlineExceeded, codes.Canceled, codes.Unknown, codes.Aborted, codes.ResourceExhausted}
@@ -92,55 +120,6 @@ func (tb *table) excuse(err error) error {
 	}
 	return err
 }
-
-// row holds the latest value of each column.
-type row struct {
-	key    string
-	values map[string]string
-}
-
-// read returns the rows that were complete when the call ended.
-func (tb *table) read(ctx context.Context, node *launch.Node, request *bigtablepb.ReadRowsRequest) (rows []row, err error) {
-	request.TableName = tb.name
-	stream, err := tb.through(node).ReadRows(ctx, request)
-	var (
-		open          row
-		column, value string
-	)
-	for err == nil {
-		var response *bigtablepb.ReadRowsResponse
-		response, err = stream.Recv()
-		for _, chunk := range response.GetChunks() {
-			if len(chunk.GetRowKey()) > 0 {
-				open, value = row{string(chunk.GetRowKey()), map[string]string{}}, ""
-			}
-			if chunk.GetQualifier() != nil {
-				column = string(chunk.GetQualifier().GetValue())
-			}
-			if value += string(chunk.GetValue()); chunk.GetValueSize() == 0 {
-				if _, newer := open.values[column]; !newer {
-					open.values[column] = value
-				}
-				value = ""
-			}
-			if chunk.GetCommitRow() {
-				rows = append(rows, open)
-			}
-		}
-	}
-	if errors.Is(err, io.EOF) {
-		return rows, nil
-	}
-	return rows, err
-}
-
-func set(family, column string, value []byte) *bigtablepb.Mutation {
-	return &bigtablepb.Mutation{Mutation: &bigtablepb.Mutation_SetCell_{
-		SetCell: &bigtablepb.Mutation_SetCell{FamilyName: family, ColumnQualifier: []byte(column), Value: value},
-	}}
-}
-
-var deleteRow = []*bigtablepb.Mutation{{Mutation: &bigtablepb.Mutation_DeleteFromRow_{DeleteFromRow: &bigtablepb.Mutation_DeleteFromRow{}}}}
 
 // turn is one request of a client, through a node.
 type turn = func(context.Context, *launch.Node) error
@@ -178,6 +157,7 @@ func (tb *table) verdict() error {
 		tb.eventually(func() error { return tb.perform(ctx, tb.anyNode(), input{register: register, kind: get}) })
 	}
 	tb.eventually(func() error { return tb.scan(ctx, tb.anyNode(), "", "", false) })
+	tb.eventually(func() error { return tb.excuse(tb.checkTallies(ctx, tb.anyNode())) })
 	tb.mu.Lock()
 	defer tb.mu.Unlock()
 	return errors.Join(errors.Join(tb.violations...), tb.history.check())

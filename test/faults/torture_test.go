@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
-	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -43,27 +42,33 @@ func torture(t *testing.T, seed uint64, duration time.Duration) {
 		n.bucket = s3test.Start(t)
 		c.env, c.Flags = n.bucket.Env(), append(c.Flags, "--segments", n.bucket.Location("torture"), "--disk-cache", "1MiB")
 	}
+	c.capLogFiles(smallLogFile)
+	unfitTokens := c.secure()
 	c.grow(3 + int(seed/2%2))
 	schedule := n.schedule(seed)
 
 	tb := c.createTable()
-	stopClients := tb.traffic(10*time.Millisecond, slices.Repeat([]turn{tb.contend}, 4)...)
-	stopBulk := tb.traffic(100*time.Millisecond, tb.extendBy(30), tb.extendBy(30), tb.browse, tb.reshape, tb.reshape)
-	for end := time.Now().Add(duration); time.Now().Before(end); {
+	stop := tb.fullWorkload(unfitTokens)
+	// The faults go on until every kind of request has got through them.
+	for began := time.Now(); time.Since(began) < duration || (len(tb.untried()) > 0 && time.Since(began) < limit); {
 		schedule()
 	}
-	stopClients()
-	stopBulk()
+	stop()
+	untried := tb.untried()
 	for _, node := range c.Nodes {
 		c.setClock(node.Name, 0)
 	}
 	c.settle()
 	tb.verify()
 	insist(c, tb.compact())
+	tb.finishBackups()
 	tb.verify()
 
 	actions := insist(c, (*admin.Client).Status).Actions
-	t.Logf("%d requests answered and %d not, %d scans, %d rows; %v", tb.history.answered, tb.history.unanswered, tb.ledger.scans, len(tb.ledger.rows), actions)
+	t.Logf("%d rows, %d log files reused; %v; %v", len(tb.ledger.rows), c.reuses.Load(), tb.events, actions)
+	if len(untried) > 0 {
+		t.Errorf("the round had none of these under faults: %q", untried)
+	}
 	if duration == roundTime && (actions[metadata.Move] == 0 || actions[metadata.Build] == 0) {
 		t.Error("the round proved little, since it had no move or no build")
 	}
@@ -95,7 +100,7 @@ func (n *nemesis) schedule(seed uint64) func() {
 	faults := []fault{
 		{"crash", n.crashOne}, {"blackout", n.blackout}, {"pause", n.pause}, {"failed sync", n.failSync},
 		{"two-way partition", n.isolate}, {"one-way partition", n.deafen}, {"one-way partition", n.gag},
-		{"broken link", n.breakLink}, {"clock jump", n.jumpClock}, {"flaky store", n.spoilStore},
+		{"broken link", n.breakLink}, {"clock jump", n.jumpClock}, {"flaky store", n.spoilStore}, {"lost answers", n.loseAnswers},
 	}
 	// The clients draw on the cluster's generator, in no fixed order.
 	random := newRandom(seed)
@@ -152,6 +157,14 @@ func (n *nemesis) failSync(victim *launch.Node) func() {
 		n.watch(nil)
 		n.crash(keepNone, victim)
 	}
+}
+
+// loseAnswers makes routers send writes again that have been applied. The victim's hears no answer at all.
+func (n *nemesis) loseAnswers(victim *launch.Node) func() {
+	n.watch(func(node, step string) bool {
+		return step == inject.AnswerStep && (node == victim.Name || n.random.IntN(3) == 0)
+	})
+	return func() { n.watch(nil) }
 }
 
 func (n *nemesis) isolate(victim *launch.Node) func() {

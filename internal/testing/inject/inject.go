@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -24,10 +25,21 @@ const (
 	DiskVariable   = "INJECT_DISK"
 )
 
+// LogFileVariable, if set, caps the bytes in a raft log's files, so that a short test fills and reuses some.
+const LogFileVariable = "INJECT_LOG_FILE_BYTES"
+
+// Steps that both ends name.
+const (
+	// AnswerStep is a router's hearing that a write was applied. If it fails, the answer is lost.
+	AnswerStep = "answer to a write"
+	// ReuseStep follows the reuse of a log's file, and cannot fail.
+	ReuseStep = "reuse of a log file"
+)
+
 // Report says that a node is about to take a step.
 type Report struct{ Node, Step string }
 
-// Orders answer a Report. Skew and Without hold until the node's next step.
+// Orders answer a Report. Skew, Patience and Without hold until the node's next step.
 type Orders struct {
 	// Fail makes the step return an error.
 	Fail bool
@@ -35,6 +47,8 @@ type Orders struct {
 	As syscall.Errno
 	// Skew is added to the wall clock.
 	Skew time.Duration
+	// Patience, if set, is how long the router retries a request before it gives up.
+	Patience time.Duration
 	// Without names a safeguard to do without, to show that a test would miss it.
 	Without Safeguard
 }
@@ -45,8 +59,16 @@ type Safeguard string
 // The safeguards that can be removed.
 const (
 	Fence           Safeguard = "fence"
-	LogSync         Safeguard = "sync"
 	LeadershipCheck Safeguard = "leadership check"
+	// LogSync is every sync of a log. DataSync is the work of durable.SyncData, and DirectorySync that of
+	// durable.Sync on a directory.
+	LogSync       Safeguard = "log sync"
+	DataSync      Safeguard = "data sync"
+	DirectorySync Safeguard = "directory sync"
+	// Deduplication is a journal's memory of the requests that it has applied.
+	Deduplication Safeguard = "deduplication of retries"
+	// UnknownStatus is the code that keeps a client from taking a write of unknown fate for a failed one.
+	UnknownStatus Safeguard = "UNKNOWN status"
 )
 
 var standing atomic.Pointer[Orders]
@@ -92,6 +114,15 @@ func Around(name string, failure error, operation func() error) error {
 
 // Without reports whether a safeguard has been removed.
 func Without(safeguard Safeguard) bool { return standing.Load().Without == safeguard }
+
+// WithoutAt is Without for a sync. Only journals lose theirs, so that the federation still starts, and
+// shows its clients the loss.
+func WithoutAt(safeguard Safeguard, path string) bool {
+	return Without(safeguard) && strings.Contains(path, "/journals/")
+}
+
+// Patience returns what the orders say, or zero.
+func Patience() time.Duration { return standing.Load().Patience }
 
 // Now stands in for time.Now. As when a clock is set, the wall time jumps and the monotonic time does not.
 func Now() time.Time { return skewed(time.Now(), standing.Load().Skew) }

@@ -28,3 +28,10 @@ func (s spans) fenced(f *fence) (spans, bool) {
 	}
 	return s.actual_fenced(f)
 }
+
+func (s *sessions) once(id RequestID, nowMicros int64, decide func() Outcome) Outcome {
+	if inject.Without(inject.Deduplication) {
+		return decide()
+	}
+	return s.actual_once(id, nowMicros, decide)
+}
