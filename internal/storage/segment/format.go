@@ -26,7 +26,7 @@ var (
 	// ErrMissing says that the store can be reached and lacks the segment.
 	ErrMissing = errors.New("missing")
 	// ErrNewerFormat says that a later release wrote the segment.
-	ErrNewerFormat = errors.New("written in a newer format")
+	ErrNewerFormat = sstable.ErrNewerFormat
 )
 
 const (

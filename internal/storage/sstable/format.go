@@ -21,6 +21,9 @@ import (
 // ErrDamaged says that a table's bytes are not those that were written.
 var ErrDamaged = errors.New("damaged")
 
+// ErrNewerFormat says that a later release wrote what is being read.
+var ErrNewerFormat = errors.New("written in a newer format")
+
 // The compressions.
 const (
 	plain byte = iota
@@ -106,7 +109,12 @@ func unframe(stored []byte, salt uint32, offset int64, room *[]byte) ([]byte, er
 	if stored[size] == plain {
 		return stored[:size:size], nil
 	}
-	if length, err := s2.DecodedLen(stored[:size]); stored[size] == snappy && err == nil && length <= maxFrameBytes {
+	// The checksum covers the compression, so one that is unknown was written on purpose.
+	if stored[size] != snappy {
+		return nil, fmt.Errorf("%w: the %d bytes at offset %d have compression %d, which this release cannot read; upgrade spillway",
+			ErrNewerFormat, len(stored), offset, stored[size])
+	}
+	if length, err := s2.DecodedLen(stored[:size]); err == nil && length <= maxFrameBytes {
 		if *room, err = s2.Decode(resized(*room, length), stored[:size]); err == nil {
 			return *room, nil
 		}

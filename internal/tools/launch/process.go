@@ -82,6 +82,13 @@ func (n *Node) Start() error {
 	return errors.Join(err, log.Close())
 }
 
+// SetBinary makes the node's later runs use another spillway command.
+func (n *Node) SetBinary(path string) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.binary = path
+}
+
 // Environment returns this process's variables, without those that would configure a spillway command.
 func Environment() []string {
 	return slices.DeleteFunc(os.Environ(), func(variable string) bool { return strings.HasPrefix(variable, "SPILLWAY_") })
