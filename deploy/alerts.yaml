@@ -14,6 +14,17 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Some requests fail for want of a majority. Start the nodes that are down, and do not wipe them.
+      # A node reports a problem only once it has lasted, so these two need no "for".
+      - alert: SpillwayDataAtRisk
+        expr: max by (job, kind) (spillway_problems{kind=~"store|build|damage|behind"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "A problem of the kind '{{ $labels.kind }}' persists. 'spillway status' has its last error and the next step."
+      - alert: SpillwayKeepsFailing
+        expr: max by (job, kind) (spillway_problems{kind!~"store|build|damage|behind"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A problem of the kind '{{ $labels.kind }}' persists. 'spillway status' has its last error and the next step."
       - alert: SpillwayCopiesShort
         expr: >-
           max by (job) (spillway_federation_copies) < max by (job) (spillway_federation_copies_wanted)

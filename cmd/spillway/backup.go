@@ -61,9 +61,9 @@ func copyBackup(r *remote, verb, location string, run func(string, *progress.Bar
 			return err
 		}
 	}
-	bar := progress.Start(r.cmd.ErrOrStderr(), verb+"ing", 0, progress.Bytes)
+	bar, stop := startWaiting(r, verb+"ing", progress.Bytes, "the node to copy the backup between the segment store and "+location)
 	copied, err := run(location, bar)
-	bar.Close()
+	stop()
 	if err != nil {
 		return err
 	}

@@ -19,9 +19,9 @@ servers see it. Writes are durable without this, and writers are not paused.`,
 		Example: "  spillway flush events",
 		Args:    exactArgs("TABLE"),
 	}, func(cmd *cobra.Command, r *remote, args []string) error {
-		bar := progress.Start(cmd.ErrOrStderr(), "Flushing", 0, progress.Time)
+		_, stop := startWaiting(r, "Flushing", progress.Time, "the journals to be built into segments in the segment store")
 		stored, err := r.Flush(cmd.Context(), args[0])
-		bar.Close()
+		stop()
 		if err != nil {
 			return err
 		}
@@ -39,9 +39,9 @@ at once after a large delete.`,
 		Example: "  spillway compact events",
 		Args:    exactArgs("TABLE"),
 	}, func(cmd *cobra.Command, r *remote, args []string) error {
-		bar := progress.Start(cmd.ErrOrStderr(), "Compacting", 0, "partitions")
+		bar, stop := startWaiting(r, "Compacting", "partitions", "a flush, and then a merge of each partition, to reach the segment store")
 		stored, err := r.Compact(cmd.Context(), args[0], bar.Set)
-		bar.Close()
+		stop()
 		if err != nil {
 			return err
 		}

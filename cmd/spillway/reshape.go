@@ -17,7 +17,7 @@ and by load; use this to get ahead of a load that you know is coming.` + keysHel
 		Example: `  spillway split events user#5000
   spillway split events '\x80\x00'`,
 		Args: exactArgs("TABLE", "KEY"),
-	}, "Splitting", func(r *remote, table, key string, _ []string) ([]admin.Partition, error) {
+	}, "Splitting", "the partition's other tasks to end, and the split to commit", func(r *remote, table, key string, _ []string) ([]admin.Partition, error) {
 		return r.Split(r.cmd.Context(), table, key)
 	})
 }
@@ -33,7 +33,7 @@ The load balancer may move it on again, unless it is paused.` + keysHelp,
   # The table's first partition
   spillway move events '' n3`,
 		Args: exactArgs("TABLE", "KEY", "NODE"),
-	}, "Moving", func(r *remote, table, key string, rest []string) ([]admin.Partition, error) {
+	}, "Moving", "the partition's writes to reach the segment store, and the new owner to take it", func(r *remote, table, key string, rest []string) ([]admin.Partition, error) {
 		return r.Move(r.cmd.Context(), table, key, rest[0])
 	})
 }
@@ -46,21 +46,21 @@ func joinCommand() *cobra.Command {
 if need be. If the result is over --partition-size, it splits again.` + keysHelp,
 		Example: "  spillway join events user#4999",
 		Args:    exactArgs("TABLE", "KEY"),
-	}, "Joining", func(r *remote, table, key string, _ []string) ([]admin.Partition, error) {
+	}, "Joining", "both partitions to be on one node, with their writes in the segment store", func(r *remote, table, key string, _ []string) ([]admin.Partition, error) {
 		return r.Join(r.cmd.Context(), table, key)
 	})
 }
 
 // withReshape makes cmd change the partition that its first two arguments name, and print what results.
-func withReshape(cmd *cobra.Command, doing string, change func(r *remote, table, key string, rest []string) ([]admin.Partition, error)) *cobra.Command {
+func withReshape(cmd *cobra.Command, doing, awaited string, change func(r *remote, table, key string, rest []string) ([]admin.Partition, error)) *cobra.Command {
 	return withRemote(cmd, func(cmd *cobra.Command, r *remote, args []string) error {
 		key, err := keytext.Parse(args[1])
 		if err != nil {
 			return err
 		}
-		bar := progress.Start(cmd.ErrOrStderr(), doing, 0, progress.Time)
+		_, stop := startWaiting(r, doing, progress.Time, awaited)
 		partitions, err := change(r, args[0], key, args[2:])
-		bar.Close()
+		stop()
 		if err != nil {
 			return err
 		}

@@ -5,7 +5,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/spillway-db/spillway/internal/api/admin"
-	"github.com/spillway-db/spillway/internal/tools/progress"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -54,9 +53,9 @@ segment store lies inside its --data.`,
 }
 
 func setStanding(r *remote, node string, standing metadata.Standing, wait bool) error {
-	bar := progress.Start(r.cmd.ErrOrStderr(), "Emptying "+node, 0, "partitions and replicas")
+	bar, stop := startWaiting(r, "Emptying "+node, "partitions and replicas", "the other nodes to take over the partitions and replicas of "+node)
 	departure, err := r.SetStanding(r.cmd.Context(), node, standing, wait, bar.Set)
-	bar.Close()
+	stop()
 	if err != nil {
 		return err
 	}

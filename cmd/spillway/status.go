@@ -38,6 +38,10 @@ quorum, the node answers from its own copy and says so.`,
 func printStatus(out *printer, status admin.Status) {
 	nodes := [][]string{{"NODE", "STATE", "LISTEN", "ROLES", "PARTITIONS", "STORED", "READS/S", "WRITES/S", "SCORE", "DISK FREE", "VERSION"}}
 	for _, node := range status.Nodes {
+		if status.Unknown {
+			nodes = append(nodes, append([]string{node.Name, string(node.State), cmp.Or(node.Listen, "-"), "-", "-", "-"}, append(loadCells(nil), node.Version)...))
+			continue
+		}
 		nodes = append(nodes, append([]string{
 			node.Name, string(node.State), node.Listen, (*rolesValue)(&node.Roles).String(), strconv.Itoa(node.Partitions), progress.Size(node.Bytes),
 		}, append(loadCells(node.Load), node.Version)...))
@@ -56,18 +60,22 @@ func printStatus(out *printer, status admin.Status) {
 	out.table(groups)
 
 	out.printf("\n")
-	out.table([][]string{
+	totals := [][]string{
 		{"Copies", fmt.Sprintf("%d of %d", status.Copies, status.CopiesWanted)},
 		{"Level", levelText(status)},
 		{"Balancer", balancerText(status.Balancer)},
 		{"Tables", fmt.Sprintf("%d, with segments in %s", status.Tables, status.SegmentStore)},
 		{"Actions", status.ActionsText()},
-	})
+	}
+	if status.Unknown {
+		totals = [][]string{{"Copies", "unknown"}, {"Tables", "unknown, with segments in " + status.SegmentStore}}
+	}
+	out.table(totals)
 	if len(status.Warnings) > 0 {
 		out.printf("\n%s:\n", english.Plural(len(status.Warnings), "warning", ""))
 	}
 	for _, warning := range status.Warnings {
-		out.printf("  ! %s\n    %s\n", warning.Problem, warning.Remedy)
+		out.printf("%s", warningText(warning))
 	}
 }
 

@@ -40,17 +40,18 @@ func (n *Node) assemble() (err error) {
 		return err
 	}
 	n.index = metaindex.NewClient(n.network, n.identity.Voters, n.logger)
+	n.index.Health = n.health
 	n.segments = n.openLibrary(n.disks.store.Guard(n.store))
 	n.indexServer = metaindex.NewServer(n.index)
 	n.pins = collector.NewPins(n.index.State)
-	balancingConfig := balancerservice.Config{Node: self, Network: n.network, Index: n.index, Liveness: n.gossip, Logger: n.logger}
+	balancingConfig := balancerservice.Config{Node: self, Network: n.network, Index: n.index, Liveness: n.gossip, Health: n.health, Logger: n.logger}
 	n.balancer = &balancerservice.Client{Config: balancingConfig}
 	balancerServer := balancerservice.NewServer(balancingConfig)
 	n.router = router.New(router.Config{Node: self, Network: n.network, Index: n.index, Alive: n.gossip.Alive})
 	n.host = dataservice.NewHost(dataservice.Config{
 		Node: self, Network: n.network, Index: n.index, Segments: n.segments, Pins: n.pins, Overflow: n.config.Overflow,
 		Evaluate: mutation.Evaluate, Warm: n.router.Warm, Advise: n.balancer.Advise, Maintain: n.maintain,
-		Resources: n.disks, Clock: n.clock, Logger: n.logger,
+		Resources: n.disks, Health: n.health, Clock: n.clock, Logger: n.logger,
 	})
 	n.router.Local = n.host
 
@@ -76,6 +77,8 @@ func (n *Node) assemble() (err error) {
 	}
 	n.run(balancerServer.Run)
 	n.run(n.purgeStore)
+	n.run(n.probeStore)
+	n.run(n.watchVitals)
 	n.run(n.watchClock)
 	n.spawn(n.watchOwner)
 	n.run(n.disks.share)
@@ -93,7 +96,7 @@ func (n *Node) assemble() (err error) {
 // connect opens the peer port and starts to gossip.
 func (n *Node) connect() (err error) {
 	self := n.identity.Node
-	n.network = peer.New(n.peerListener, peer.Config{Federation: n.identity.Federation, Node: self, Security: n.peerSecurity(), Logger: n.logger})
+	n.network = peer.New(n.peerListener, peer.Config{Federation: n.identity.Federation, Node: self, Security: n.peerSecurity(), Health: n.health, Logger: n.logger})
 	n.onClose(n.network.Close)
 	for id, address := range n.identity.Peers {
 		n.network.SetAddress(id, address)
@@ -179,11 +182,12 @@ func (r indexReplica) Run(ctx context.Context) {
 		n.resumeClock()
 		var duties sync.WaitGroup
 		duties.Go(func() { n.maintain(ctx, metadata.IndexGroup, r.Raft(), term) })
-		keeper := &recovery.Keeper{Index: n.index, Store: n.store, Logger: n.logger}
+		keeper := &recovery.Keeper{Index: n.index, Store: n.store, Health: n.health, Logger: n.logger}
 		duties.Go(func() { keeper.Run(ctx) })
 		duties.Go(func() {
-			(&collector.Collector{Index: n.index, Store: keeper.Fence(n.segments), Horizon: keeper.Horizon, Clock: n.clock, Ask: n.askPins, Logger: n.logger}).Run(ctx)
+			(&collector.Collector{Index: n.index, Store: keeper.Fence(n.segments), Horizon: keeper.Horizon, Clock: n.clock, Ask: n.askPins, Health: n.health, Logger: n.logger}).Run(ctx)
 		})
+		duties.Go(func() { n.operator.CompareSettings(ctx) })
 		duties.Wait()
 	})
 }
@@ -191,7 +195,7 @@ func (r indexReplica) Run(ctx context.Context) {
 func (n *Node) maintain(ctx context.Context, group metadata.ServiceID, replica *raftgroup.Replica, term uint64) {
 	replication.Maintain(ctx, replication.Config{
 		Replica: replica, Group: group, Term: term, Node: n.identity.Node, Index: n.index,
-		Liveness: n.disks, ReplaceAfter: n.config.ReplaceAfter, Logger: n.logger,
+		Liveness: n.disks, ReplaceAfter: n.config.ReplaceAfter, Health: n.health, Logger: n.logger,
 	})
 }
 

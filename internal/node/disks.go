@@ -45,7 +45,7 @@ func (n *Node) watchDisks() (err error) {
 	d := &disks{node: n, ballast: headroom.Ballast(n.dir.join(ballastFile)), changed: notify.NewNudge()}
 	d.short.Store(new(headroom.Conditions))
 	n.disks = d
-	shared := headroom.DiskConfig{Reserve: n.config.DiskReserve, JournalSize: n.config.Overflow.JournalSize, Changed: d.changed, Logger: n.logger}
+	shared := headroom.DiskConfig{Reserve: n.config.DiskReserve, JournalSize: n.config.Overflow.JournalSize, Changed: d.changed, Health: n.health, Logger: n.logger}
 	data := shared
 	data.Name, data.Path, data.Quota, data.Purge = "node "+n.Name(), n.dir.path, n.config.DiskQuota, d.purge
 	if d.data, err = headroom.WatchDisk(data); err != nil {

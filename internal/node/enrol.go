@@ -14,6 +14,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/spillway-db/spillway/internal/base/codec"
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/base/wire"
 	"github.com/spillway-db/spillway/internal/cluster/peer"
@@ -77,12 +78,13 @@ func (n *Node) openStore(ctx context.Context) error {
 		return nil
 	}
 	store, err := objectstore.Open(ctx, n.segmentsLocation(), objectstore.Options{
-		CacheDir: n.dir.join(cacheDir), CacheBytes: n.config.DiskCacheBytes, Logger: n.logger,
+		CacheDir: n.dir.join(cacheDir), CacheBytes: n.config.DiskCacheBytes, Health: n.health, Logger: n.logger,
 	})
 	if err != nil {
 		return err
 	}
-	n.store = store
+	watched := objectstore.Watch(store, "the segment store", n.health)
+	n.store, n.probeStore = watched, watched.Probe
 	n.onClose(store.Close)
 	return nil
 }
@@ -111,6 +113,8 @@ func (n *Node) join(ctx context.Context) error {
 	if len(n.config.Join) == 0 {
 		return fmt.Errorf("%s has not finished joining federation %s; start it with --join again", n.dir.path, n.identity.Federation)
 	}
+	topic := health.Topic{Kind: health.Startup, Subject: "no node answers at --join"}
+	defer n.health.Clear(topic)
 	deadline := time.Now().Add(joinLimit)
 	for try := 0; ; try++ {
 		address := n.config.Join[try%len(n.config.Join)]
@@ -125,6 +129,7 @@ func (n *Node) join(ctx context.Context) error {
 		if time.Now().After(deadline) {
 			return fmt.Errorf("cannot join through %s for %v; --join takes the --peer address of a running node: %s", address, joinLimit, message)
 		}
+		n.health.Raise(topic, address+": "+message, "Start that node, or give --join the --peer address of one that is running.")
 		if try == 2*len(n.config.Join) {
 			n.logger.Info("waiting for a node to join through", "peers", n.config.Join, "error", message)
 		}

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/metadata"
 )
@@ -42,6 +43,8 @@ func (n *Node) takePart(ctx context.Context) error {
 			if err != nil && n.identity.Stage == founding && !ready {
 				return fmt.Errorf("record the founding of the federation: %w", err)
 			}
+			n.health.Report(health.Topic{Kind: health.Disk, Subject: "the other nodes' addresses cannot be stored, so a restart may not find them"},
+				err, "Make sure that the node's --data has room and can be written.")
 			if unsaved = err != nil; unsaved {
 				n.logger.Warn("could not store the peers' addresses", "error", err)
 			}
@@ -61,6 +64,8 @@ func (n *Node) takePart(ctx context.Context) error {
 		pause := time.Minute
 		if !ready {
 			pause = membershipPause
+		} else if unsaved {
+			pause = health.Patience
 		}
 		if err := notify.Wait(ctx, changed, pause); err != nil {
 			return err

@@ -51,6 +51,7 @@ type Node struct {
 	clientListener, peerListener, httpListener net.Listener
 
 	store       objectstore.Store
+	probeStore  func(context.Context)
 	segments    *segment.Library
 	network     *peer.Network
 	gossip      *gossip.Gossip
@@ -97,9 +98,12 @@ func Start(ctx context.Context, config Config) (*Node, error) {
 	n := &Node{config: config, logger: config.Logger, health: health.NewBoard(), proved: make(chan struct{}), ready: make(chan struct{})}
 	n.failed, n.fail = context.WithCancelCause(context.Background())
 	n.close = sync.OnceValue(n.shutDown)
+	assembled := make(chan struct{})
+	n.run(func(ctx context.Context) { n.explainWait(ctx, assembled) })
 	if err := n.start(ctx); err != nil {
 		return nil, errors.Join(err, n.Close())
 	}
+	close(assembled)
 	return n, nil
 }
 

@@ -17,7 +17,8 @@ func (n *Node) scanService() *readservice.Service {
 	if n.config.has(metadata.RoleScan) {
 		// A cache of its own keeps heavy scans from pushing out a data service's blocks.
 		n.scanServer = eventualread.New(eventualread.Config{
-			Node: n.identity.Node, Index: n.index, Segments: n.openLibrary(n.store), Runner: runner, Slots: n.config.ScanSlots, Logger: n.logger,
+			Node: n.identity.Node, Index: n.index, Segments: n.openLibrary(n.store), Runner: runner, Slots: n.config.ScanSlots,
+			Health: n.health, Logger: n.logger,
 		})
 	}
 	return readservice.New(readservice.Config{Router: n.router, Host: n.host, MaxRowBytes: n.config.maxRowBytes(), Runner: runner, ScanServer: n.scanServer})

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/segment"
@@ -13,6 +14,9 @@ import (
 // purgeAge is how old a temporary file in the segment store must be before it counts as abandoned. It
 // is well above the time limit of a task.
 const purgeAge = 30 * time.Minute
+
+// purgeRetry follows a purge that failed.
+const purgeRetry = 15 * time.Second
 
 // openLibrary returns a library of the segments in store, with a block cache of its own.
 func (n *Node) openLibrary(store objectstore.Store) *segment.Library {
@@ -36,9 +40,15 @@ func (n *Node) closeCollected(ctx context.Context, library *segment.Library) {
 
 // purgeStore removes what crashed uploads have left in the segment store.
 func (n *Node) purgeStore(ctx context.Context) {
-	for pause := time.Minute; notify.Wait(ctx, nil, pause) == nil; pause = purgeAge {
-		if err := n.store.Purge(ctx, purgeAge); err != nil && ctx.Err() == nil {
+	topic := health.Topic{Kind: health.Collection, Subject: "abandoned uploads cannot be purged from the segment store"}
+	for pause := time.Minute; notify.Wait(ctx, nil, pause) == nil; {
+		err := n.store.Purge(ctx, purgeAge)
+		n.health.Report(topic, err, "Make sure that the node may list and delete there, and in S3 also list and abort multipart uploads.")
+		if err != nil && pause != purgeRetry && ctx.Err() == nil {
 			n.logger.Warn("could not purge the segment store's temporary files", "error", err)
+		}
+		if pause = purgeAge; err != nil {
+			pause = purgeRetry
 		}
 	}
 }

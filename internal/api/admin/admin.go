@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/cluster/levels"
 	"github.com/spillway-db/spillway/internal/cluster/metaindex"
 	"github.com/spillway-db/spillway/internal/cluster/peer"
@@ -36,6 +37,10 @@ type Admin struct {
 	Liveness  replication.Liveness
 	Shortages func() headroom.Conditions
 	Overflow  overflow.Config
+	Health    *health.Board
+	// SharedSettings returns the node's values of the settings that should be the same on all, by flag.
+	SharedSettings func() map[string]string
+	Remembered     Remembered
 }
 
 // progressFunc is told how much of a long job is done. An error from it ends the job.

@@ -35,7 +35,7 @@ func (s server) ExportBackup(request *wire.ExportBackupRequest, stream reportSen
 	if err != nil {
 		return err
 	}
-	copied, err := backupcopy.Export(ctx, backup, s.admin.Segments, request.GetLocation(), backupcopy.Progress(progressTo(stream)))
+	copied, err := backupcopy.Export(ctx, backup, s.admin.Segments, request.GetLocation(), s.admin.Health, backupcopy.Progress(progressTo(stream)))
 	if err != nil && s.admin.Index.State().Backup(backup.Info.Name) == nil {
 		return status.Errorf(codes.NotFound, "backup %s was deleted or expired during the export", backup.Info.Name)
 	} else if err != nil {
@@ -49,7 +49,7 @@ func (s server) ImportBackup(request *wire.ImportBackupRequest, stream reportSen
 	if err := s.admin.Index.Sync(ctx); err != nil {
 		return err
 	}
-	importer := backupcopy.Importer{Node: s.admin.Router.Node, Index: s.admin.Index, Segments: s.admin.Segments}
+	importer := backupcopy.Importer{Node: s.admin.Router.Node, Index: s.admin.Index, Segments: s.admin.Segments, Health: s.admin.Health}
 	copied, err := importer.Import(ctx, request.GetLocation(), request.GetName(), time.Duration(request.GetKeepNanos()), backupcopy.Progress(progressTo(stream)))
 	if err != nil {
 		return metaindex.RefusalStatus(err)

@@ -16,6 +16,7 @@ func (a *Admin) Register(clients, peers grpc.ServiceRegistrar) {
 	wire.RegisterAdminServer(clients, server{admin: a})
 	wire.RegisterUpgradesServer(clients, upgrades{admin: a})
 	wire.RegisterOwnerServer(peers, owner{admin: a})
+	wire.RegisterHealthServer(peers, examinee{admin: a})
 }
 
 // server implements the Admin service.

@@ -43,6 +43,9 @@ type Status struct {
 	Settings Settings `json:"settings"`
 	// Stale says that the metadata index did not answer, so that all this is from one node's copy.
 	Stale bool `json:"stale"`
+	// Unknown says that the node has no copy at all. It then lists the nodes and the index's voters that it
+	// remembers, and the counts of copies, tables, partitions and actions mean nothing.
+	Unknown bool `json:"unknown"`
 }
 
 // Settings are the sizes, in bytes, that a node's planner works with.
@@ -125,48 +128,59 @@ type Balancer struct {
 
 // Status describes the federation. It answers even if all other nodes are down.
 func (a *Admin) Status(ctx context.Context) Status {
-	s := survey{liveness: a.Liveness, shortages: a.Shortages()}
-	s.state, s.stale = a.look(ctx)
+	examined := make(chan examinations, 1)
+	go func() { examined <- a.examineAll(ctx) }()
+	s := a.survey(a.look(ctx))
 	if a.Liveness.DownFor(s.state.Balancer) == 0 {
 		ctx, cancel := context.WithTimeout(ctx, answerLimit)
 		defer cancel()
 		s.scores, s.scoresErr = a.Balancer.Scores(ctx)
 	}
+	s.examined = <-examined
 	status := s.status()
 	a.addReleases(ctx, s.state, &status)
 	status.Settings = Settings{JournalSize: a.Overflow.JournalSize, PartitionSize: a.Overflow.PartitionSize}
 	return status
 }
 
-// Glance is Status without loads, from what this node knows already. It asks no other.
+// Glance is Status from what this node knows already, so without loads or the problems of others.
 func (a *Admin) Glance() Status {
-	return survey{state: a.Index.State(), stale: !a.Index.Linked(), liveness: a.Liveness, shortages: a.Shortages()}.status()
+	s := a.survey(a.Index.State(), !a.Index.Linked())
+	s.examined = a.examineSelf()
+	return s.status()
+}
+
+func (a *Admin) survey(state *metadata.State, stale bool) survey {
+	return survey{self: a.Router.Node, known: a.Remembered, state: state, stale: stale, liveness: a.Liveness, shortages: a.Shortages()}
 }
 
 // survey is all that a Status is made from.
 type survey struct {
+	self      metadata.NodeID
+	known     Remembered
 	state     *metadata.State
 	stale     bool
 	liveness  replication.Liveness
 	shortages headroom.Conditions
 	scores    []loadbalancer.Score
 	scoresErr error
+	examined  examinations
 }
 
 func (s survey) status() Status {
 	status := Status{
 		Nodes: []Node{}, TableNames: []string{}, Copies: countLive(s.state.Index.Voters, s.liveness), CopiesWanted: s.state.Federation.Replicas,
-		Actions: make(map[metadata.Action]int64), Balancer: s.balancer(), SegmentStore: s.state.Federation.Segments, Stale: s.stale,
-		Level: s.state.Level(),
+		Actions: make(map[metadata.Action]int64), Balancer: s.balancer(), Stale: s.stale, Unknown: s.blind(),
+		SegmentStore: cmp.Or(s.state.Federation.Segments, s.known.Segments),
+		Level:        s.state.Level(),
 	}
-	for _, node := range s.nodes() {
+	for _, node := range s.members() {
 		status.Nodes = append(status.Nodes, s.node(node))
 	}
-	for id, group := range s.state.Groups {
-		sound := slices.DeleteFunc(slices.Clone(group.Voters), func(node metadata.NodeID) bool { return slices.Contains(group.Damaged, node) })
+	for id, group := range s.groups() {
 		described := Group{
 			Name: strings.TrimPrefix(groupName(s.state, id), "the "), Leader: nodeName(s.state, group.Leader),
-			Voters: s.names(group.Voters), Learners: s.names(group.Learners), Live: countLive(sound, s.liveness),
+			Voters: s.names(group.Voters), Learners: s.names(group.Learners), Live: s.countSound(group),
 		}
 		status.Groups, status.Copies = append(status.Groups, described), min(status.Copies, described.Live)
 	}
@@ -181,15 +195,10 @@ func (s survey) status() Status {
 	return status
 }
 
-// nodes returns the members in order of name.
-func (s survey) nodes() []*metadata.Node {
-	return slices.SortedFunc(s.state.Nodes, func(a, b *metadata.Node) int { return cmp.Compare(a.Name, b.Name) })
-}
-
 func (s survey) names(ids []metadata.NodeID) []string {
 	names := make([]string, len(ids))
 	for i, id := range ids {
-		names[i] = nodeName(s.state, id)
+		names[i] = s.name(id)
 	}
 	slices.Sort(names)
 	return names

@@ -4,46 +4,54 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"time"
 
 	"github.com/dustin/go-humanize/english"
 	"google.golang.org/grpc/status"
 
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/storage/headroom"
 	"github.com/spillway-db/spillway/metadata"
 )
 
 // Warning is something wrong, and what to do about it.
 type Warning struct {
-	Problem string `json:"problem"`
-	Remedy  string `json:"remedy"`
+	Problem string      `json:"problem"`
+	Remedy  string      `json:"remedy"`
+	Kind    health.Kind `json:"kind"`
+	// Nodes are those that it is about, if it is about any.
+	Nodes []string `json:"nodes,omitempty"`
+	// Error is the last error of what keeps failing. Problem has it too.
+	Error string `json:"error,omitempty"`
+}
+
+// The kinds of warning that status works out itself, beside those that nodes report.
+const (
+	KindQuorum  health.Kind = "quorum"
+	KindNode    health.Kind = "node"
+	KindCopies  health.Kind = "copies"
+	KindLayout  health.Kind = "layout"
+	KindRelease health.Kind = "release"
+)
+
+func warn(kind health.Kind, problem, remedy string) Warning {
+	return Warning{Kind: kind, Problem: problem, Remedy: remedy}
+}
+
+// Delays reports whether the warning may be why a command or a start is waiting.
+func (w Warning) Delays() bool {
+	return !slices.Contains([]health.Kind{
+		KindCopies, KindLayout, KindRelease, health.Reload, health.Certificate, health.Settings, health.Balancer,
+		health.RecoverySnapshot, health.Collection, health.Reservations,
+	}, w.Kind)
 }
 
 // warnings returns the gravest first.
 func (s survey) warnings(of Status) []Warning {
-	return append([]Warning{}, slices.Concat(s.quorumWarnings(of), s.damageWarnings(), s.diskWarnings(), s.nodeWarnings(of), s.copyWarnings(of), s.balancerWarnings(of))...)
-}
-
-func (s survey) quorumWarnings(of Status) (warnings []Warning) {
-	if s.stale {
-		warnings = append(warnings, Warning{
-			"The metadata index does not answer, so this is one node's copy and may be out of date.",
-			fmt.Sprintf("Make sure that a majority of its voters (%s) are running and can reach this node.", inWords(s.names(s.state.Index.Voters))),
-		})
-	}
-	var lost []string
-	for _, group := range of.Groups {
-		if !group.HasQuorum() {
-			lost = append(lost, "the "+group.Name)
-		}
-	}
-	if len(lost) > 0 {
-		warnings = append(warnings, Warning{
-			fmt.Sprintf("There is no quorum for %s, so requests that depend on %s fail.", inWords(lost), english.PluralWord(len(lost), "it", "them")),
-			"Start the nodes that are down, on their own data directories. Do not wipe them.",
-		})
-	}
-	return warnings
+	o := s.outage()
+	return append([]Warning{}, slices.Concat(
+		s.quorumWarnings(o), s.damageWarnings(), s.diskWarnings(), s.reportedWarnings(), s.nodeWarnings(of, o), s.silenceWarnings(),
+		s.copyWarnings(of, o), s.balancerWarnings(of, o),
+	)...)
 }
 
 func (s survey) damageWarnings() (warnings []Warning) {
@@ -54,36 +62,34 @@ func (s survey) damageWarnings() (warnings []Warning) {
 		}
 		remedy := "Keep the other voters running. It is rebuilt from them by itself."
 		if group.Lost() {
-			remedy = "Too few good copies are left, so its rows answer DATA_LOSS. Restore the files that the node's log names, and restart it."
+			remedy = "Too few good copies are left, so its rows answer DATA_LOSS. " +
+				"If the files that the node's log names were only moved or unmounted, put them back and restart it. Never use an older copy of them."
 		}
-		warnings = append(warnings, Warning{fmt.Sprintf("The copy of %s on %s is damaged.", groupName(s.state, id), inWords(s.names(damaged))), remedy})
+		warnings = append(warnings, warn(health.Damage, fmt.Sprintf("The copy of %s on %s is damaged.", groupName(s.state, id), inWords(s.names(damaged))), remedy))
 	}
 	return warnings
 }
 
-func (s survey) nodeWarnings(of Status) (warnings []Warning) {
-	for at, node := range s.nodes() {
+func (s survey) nodeWarnings(of Status, o outage) (warnings []Warning) {
+	for at, node := range s.members() {
 		described := of.Nodes[at]
 		if described.State == Down {
-			warnings = append(warnings, Warning{
-				fmt.Sprintf("Node %s has been down for %v.", node.Name, max(s.liveness.DownFor(node.ID).Round(time.Second), time.Second)),
-				fmt.Sprintf("Start it again, or if it is gone for good run 'spillway remove %s'.", node.Name),
-			})
+			warnings = append(warnings, s.downWarning(node, o))
 		}
 		if node.HoldsSegments && len(of.Nodes) > 1 {
-			warnings = append(warnings, Warning{
+			warnings = append(warnings, warn(KindLayout,
 				fmt.Sprintf("The segment store lies inside the --data of node %s, so losing that directory loses the tables.", node.Name),
 				"Stop all nodes, move the store to a shared mount, and start each with --segments naming it.",
-			})
+			))
 		}
-		if described.State != Draining {
+		if described.State != Draining || o.cutOff {
 			continue
 		}
 		if err := mayDrain(s.state, node, s.liveness); err != nil {
-			warnings = append(warnings, Warning{
+			warnings = append(warnings, warn(KindNode,
 				fmt.Sprintf("Node %s cannot finish draining: %s.", node.Name, status.Convert(err).Message()),
 				fmt.Sprintf("'spillway drain --undo %s' puts it back in service.", node.Name),
-			})
+			))
 		}
 	}
 	return warnings
@@ -92,36 +98,37 @@ func (s survey) nodeWarnings(of Status) (warnings []Warning) {
 func (s survey) diskWarnings() (warnings []Warning) {
 	store := headroom.Ample
 	for _, id := range slices.Sorted(maps.Keys(s.shortages)) {
-		name, short := nodeName(s.state, id), s.shortages[id]
+		name, short := s.name(id), s.shortages[id]
 		if short.Suspended != 0 {
-			warnings = append(warnings, Warning{
+			warnings = append(warnings, warn(health.Disk,
 				fmt.Sprintf("Node %s has closed a replica that ran out of disk space.", name),
 				"Free some space on the disk of its --data, but delete nothing inside that. The replica reopens by itself.",
-			})
+			))
 		}
 		if short.Data > headroom.Ample {
-			warnings = append(warnings, Warning{
+			warnings = append(warnings, warn(health.Disk,
 				fmt.Sprintf("Node %s %v.", name, short.Data),
 				"Free some space on the disk of its --data, delete rows or tables, or add a node. It recovers by itself.",
-			})
+			))
 		}
 		store = max(store, short.Store)
 	}
 	if store > headroom.Ample {
-		warnings = append(warnings, Warning{
+		warnings = append(warnings, warn(health.Disk,
 			fmt.Sprintf("The segment store %v.", store),
 			"Free some space on its disk, or delete rows or tables. It recovers by itself.",
-		})
+		))
 	}
 	return warnings
 }
 
-// copyWarnings leaves a lone node alone: nobody expects it to have copies.
-func (s survey) copyWarnings(of Status) []Warning {
-	if of.Copies >= of.CopiesWanted || len(of.Nodes) == 1 {
+// copyWarnings leaves a lone node alone: nobody expects it to have copies. Without a quorum, more nodes would not help.
+func (s survey) copyWarnings(of Status, o outage) []Warning {
+	if of.Copies >= of.CopiesWanted || len(of.Nodes) == 1 || o.cutOff || len(o.lost) > 0 {
 		return nil
 	}
 	warning := Warning{
+		Kind:    KindCopies,
 		Problem: fmt.Sprintf("Some data has %s, and %d are wanted.", english.Plural(of.Copies, "live copy", "live copies"), of.CopiesWanted),
 		Remedy:  "There are enough nodes, so copies are made by themselves: at once for a new node, and after --replace-after for one that is down.",
 	}
@@ -133,22 +140,22 @@ func (s survey) copyWarnings(of Status) []Warning {
 	return []Warning{warning}
 }
 
-func (s survey) balancerWarnings(of Status) []Warning {
+func (s survey) balancerWarnings(of Status, o outage) []Warning {
 	switch {
-	case len(of.Nodes) == 1 || s.stale:
+	case len(of.Nodes) == 1 || s.stale || o.cutOff:
 		return nil
 	case of.Balancer.Paused:
-		return []Warning{{"The load balancer is paused, so load is not evened out.", "Run 'spillway balancer resume'."}}
-	case of.Balancer.Node == "" && slices.ContainsFunc(s.nodes(), s.canBalance):
+		return []Warning{warn(health.Balancer, "The load balancer is paused, so load is not evened out.", "Run 'spillway balancer resume'.")}
+	case of.Balancer.Node == "" && slices.ContainsFunc(s.members(), s.canBalance):
 		// That node is about to claim the role, so there is nothing to do.
 		return nil
 	case of.Balancer.Node == "":
-		return []Warning{{"No load balancer is running, so load is not evened out.", "Run a node that has balancer in its --roles."}}
+		return []Warning{warn(health.Balancer, "No load balancer is running, so load is not evened out.", "Run a node that has balancer in its --roles.")}
 	case s.scoresErr != nil:
-		return []Warning{{
+		return []Warning{warn(health.Balancer,
 			fmt.Sprintf("The load balancer on %s does not answer: %s.", of.Balancer.Node, status.Convert(s.scoresErr).Message()),
 			"If this lasts, restart that node, and another with the balancer role takes over.",
-		}}
+		)}
 	default:
 		return nil
 	}

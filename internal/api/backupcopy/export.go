@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/recordfile"
 	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/segment"
@@ -30,7 +31,7 @@ type place struct {
 	segments *segment.Library
 }
 
-func openPlace(ctx context.Context, location string) (place, error) {
+func openPlace(ctx context.Context, location string, board *health.Board) (place, error) {
 	if !strings.Contains(location, ":/") && !filepath.IsAbs(location) {
 		return place{}, errors.New("the location must be an absolute directory or s3://BUCKET/PREFIX")
 	}
@@ -38,6 +39,7 @@ func openPlace(ctx context.Context, location string) (place, error) {
 	if err != nil {
 		return place{}, err
 	}
+	store = objectstore.Watch(store, "the backup's location", board)
 	return place{store, segment.NewLibrary(store, segment.Options{BlockCacheBytes: placeCacheBytes})}, nil
 }
 
@@ -54,8 +56,8 @@ func (p place) manifest(ctx context.Context) (contents, error) {
 }
 
 // Export copies a backup to a location that is empty, or holds an unfinished export of that backup.
-func Export(ctx context.Context, backup *metadata.Backup, from *segment.Library, location string, progress Progress) (_ Copied, err error) {
-	to, err := openPlace(ctx, location)
+func Export(ctx context.Context, backup *metadata.Backup, from *segment.Library, location string, board *health.Board, progress Progress) (_ Copied, err error) {
+	to, err := openPlace(ctx, location, board)
 	if err != nil {
 		return Copied{}, err
 	}
@@ -84,16 +86,16 @@ func (p place) claim(ctx context.Context, owner string) error {
 	if err := p.store.Prepare(ctx); err != nil {
 		return err
 	}
+	found, err := objectstore.Owner(ctx, p.store)
+	if errors.Is(err, objectstore.ErrUnavailable) {
+		return err
+	}
 	names, err := p.store.List(ctx, "")
 	if err != nil {
 		return err
 	}
 	if len(names) == 0 {
 		return objectstore.Claim(ctx, p.store, owner)
-	}
-	found, err := objectstore.Owner(ctx, p.store)
-	if errors.Is(err, objectstore.ErrUnavailable) {
-		return err
 	}
 	if found != owner || slices.Contains(names, manifestName) {
 		return fmt.Errorf("%s is not empty, and nothing in it was changed; export to a new location", p.store.Location())

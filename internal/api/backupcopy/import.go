@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/spillway-db/spillway/internal/api/bigtableapi"
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/storage/segment"
 	"github.com/spillway-db/spillway/metadata"
@@ -35,6 +36,7 @@ type Importer struct {
 	Node     metadata.NodeID
 	Index    Index
 	Segments *segment.Library
+	Health   *health.Board
 }
 
 // Import adds the backup at location, to expire after keep. name is a whole resource name, or an id to
@@ -43,7 +45,7 @@ func (m Importer) Import(ctx context.Context, location, name string, keep time.D
 	if keep < bigtableapi.MinBackupLife || keep > bigtableapi.MaxBackupLife {
 		return Copied{}, errors.New("a backup is kept for between 6 hours and 90 days")
 	}
-	from, err := openPlace(ctx, location)
+	from, err := openPlace(ctx, location, m.Health)
 	if err != nil {
 		return Copied{}, err
 	}

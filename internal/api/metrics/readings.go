@@ -6,6 +6,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/spillway-db/spillway/internal/api/admin"
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/storage/headroom"
 	"github.com/spillway-db/spillway/loadbalancer"
 )
@@ -43,6 +44,13 @@ func (r readings) node(g gauges) {
 	g.setFor(prometheus.Labels{"version": r.Version}, "spillway_build_info", "Always 1.", 1)
 	g.set("spillway_ready", "1 if the node can serve requests.", oneIf(r.Unready() == nil))
 	g.set("spillway_scans_running", "Scans that are reading a partition on this node.", float64(len(r.Scans.List())))
+	problems := make(map[health.Kind]float64)
+	for _, problem := range r.Admin.Health.Problems() {
+		problems[problem.Kind]++
+	}
+	for _, kind := range health.Kinds() {
+		g.setFor(prometheus.Labels{"kind": string(kind)}, "spillway_problems", "What keeps failing on this node.", problems[kind])
+	}
 	if r.CertificateExpiry != nil {
 		g.set("spillway_certificate_expiry_timestamp_seconds", "When the node's certificate expires.", float64(r.CertificateExpiry().Unix()))
 	}
@@ -112,10 +120,14 @@ func (r readings) federation(g gauges) {
 		}
 	}
 	g.set("spillway_federation_groups_without_quorum", "Raft groups with no majority of live voters.", float64(lost))
+	g.set("spillway_federation_warnings", "The warnings of spillway status, but for other nodes' problems.", float64(len(status.Warnings)))
+	if status.Unknown {
+		// Zeros would say that the tables are gone.
+		return
+	}
 	g.set("spillway_federation_copies", "The fewest live voters of any raft group.", float64(status.Copies))
 	g.set("spillway_federation_copies_wanted", "The founder's --replicas.", float64(status.CopiesWanted))
 	g.set("spillway_federation_balancing", "1 if a load balancer is running and not paused.", oneIf(status.Balancer.Node != "" && !status.Balancer.Paused))
-	g.set("spillway_federation_warnings", "The warnings of spillway status.", float64(len(status.Warnings)))
 	g.set("spillway_federation_tables", "Tables.", float64(status.Tables))
 
 	var segments, bytes, used int64

@@ -10,6 +10,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/spillway-db/spillway/internal/base/codec"
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/base/wire"
 	"github.com/spillway-db/spillway/metadata"
@@ -48,8 +49,11 @@ func (s *Server) Run(ctx context.Context, replica *Replica, duties func(ctx cont
 	s.replica.Store(replica)
 	defer s.replica.Store(nil)
 	replica.group.Lead(ctx, func(ctx context.Context, term uint64) {
+		stuck := health.Topic{Kind: health.Index, Subject: "the new leader of the metadata index cannot begin to serve"}
+		defer s.client.Health.Clear(stuck)
 		for {
 			err := replica.announce(ctx, term)
+			s.client.Health.Report(stuck, err, "Make sure that the other voters are in reach, and have room on their disks.")
 			if err == nil {
 				break
 			}

@@ -19,7 +19,7 @@ const (
 )
 
 // Watched is a Store that reports its failures as problems of the node. Reads of open objects are left
-// unwatched, since they are the hot path, and the probe makes one.
+// unwatched, since they are the hot path and the probe makes one. So are listings, which may rightly be slow.
 type Watched struct {
 	Store
 	board *health.Board
@@ -54,6 +54,12 @@ func (w *Watched) begin(what string) func(error) error {
 		}
 		return err
 	}
+}
+
+// Prepare implements Store.
+func (w *Watched) Prepare(ctx context.Context) error {
+	end := w.begin("the first request")
+	return end(w.Store.Prepare(ctx))
 }
 
 // Create implements Store.
