@@ -10,7 +10,7 @@ import (
 	"github.com/spillway-db/spillway/partition"
 )
 
-// Survey says where a segment is damaged, and reads the rest of it. All but Iterate works after Close.
+// Survey says where a segment is damaged, and reads the rest of it. Its holes can still be had after Close.
 type Survey struct {
 	// Err is the first damage that was found, or nil.
 	Err error
@@ -32,6 +32,8 @@ type Hole struct {
 	Range partition.Range
 	// Rows is how many the segment has there, or zero if that is not known.
 	Rows int64
+	// Err is what a read of them fails with.
+	Err error
 
 	hole   hole
 	stored cell.TableID
@@ -147,19 +149,19 @@ func (s *Survey) Close() error {
 }
 
 // Unreadable returns the rows of a slice on which reads fail.
-func (s *Survey) Unreadable(slice partition.Slice) []Hole { return holesIn(s.unreadable, nil, slice) }
+func (s *Survey) Unreadable(slice partition.Slice) []Hole { return s.holesIn(s.unreadable, nil, slice) }
 
 // Lost returns the rows of a slice that not even the survey can read. The other unreadable ones have only
 // lost their index, and a merge saves them.
-func (s *Survey) Lost(slice partition.Slice) []Hole { return holesIn(s.lost, s.counts, slice) }
+func (s *Survey) Lost(slice partition.Slice) []Hole { return s.holesIn(s.lost, s.counts, slice) }
 
-func holesIn(holes []hole, counts []int64, slice partition.Slice) (found []Hole) {
+func (s *Survey) holesIn(holes []hole, counts []int64, slice partition.Slice) (found []Hole) {
 	for i, h := range holes {
 		rows, overlaps := h.in(slice.Stored())
 		if !overlaps {
 			continue
 		}
-		one := Hole{Range: rows, hole: h, stored: rows.Table}
+		one := Hole{Range: rows, Err: s.library.locate(s.Err, s.id, h, rows), hole: h, stored: rows.Table}
 		if one.Range.Table = slice.Range.Table; counts != nil {
 			one.Rows = counts[i]
 		}
@@ -199,69 +201,3 @@ func (s *Survey) Persists(ctx context.Context) (bool, error) {
 	return false, errors.Join(readError(s.id, err), f.close())
 }
 
-// Surveys reads the segments that have a survey through that, and the others in the background.
-type Surveys struct {
-	library *Library
-	damaged map[partition.SegmentID]*Survey
-}
-
-// SurveyView surveys the slices of a view. The result must be closed.
-func (l *Library) SurveyView(ctx context.Context, view partition.View) (*Surveys, error) {
-	bySegment := make(map[partition.SegmentID][]partition.Slice)
-	for slice := range view.Slices {
-		bySegment[slice.Segment] = append(bySegment[slice.Segment], slice)
-	}
-	all := &Surveys{library: l, damaged: make(map[partition.SegmentID]*Survey)}
-	for id, within := range bySegment {
-		survey, err := l.Survey(ctx, id, within...)
-		if err == nil && survey.Err != nil {
-			all.damaged[id] = survey
-		} else if err == nil {
-			err = survey.Close()
-		}
-		if err != nil {
-			return nil, errors.Join(err, all.Close())
-		}
-	}
-	return all, nil
-}
-
-// Lost is Survey.Lost for any slice of the view.
-func (all *Surveys) Lost(slice partition.Slice) []Hole {
-	if survey := all.damaged[slice.Segment]; survey != nil {
-		return survey.Lost(slice)
-	}
-	return nil
-}
-
-// Iterate implements partition.Segments.
-func (all *Surveys) Iterate(ctx context.Context, id partition.SegmentID, rows partition.Range) (cell.Iterator, error) {
-	survey := all.damaged[id]
-	if survey == nil || survey.cells == nil {
-		return all.library.Background().Iterate(ctx, id, rows)
-	}
-	it := &salvageIterator{id: id}
-	lower, upper := appendBounds(nil, nil, rows)
-	it.Open(ctx, survey.cells, lower, upper, sstable.Background)
-	return it, nil
-}
-
-// Close must follow that of every iterator.
-func (all *Surveys) Close() (err error) {
-	for _, survey := range all.damaged {
-		err = errors.Join(err, survey.Close())
-	}
-	return err
-}
-
-type salvageIterator struct {
-	sstable.Iterator
-	id partition.SegmentID
-}
-
-func (it *salvageIterator) Err() error { return readError(it.id, it.Iterator.Err()) }
-
-func (it *salvageIterator) Close() error {
-	it.Iterator.Close()
-	return nil
-}

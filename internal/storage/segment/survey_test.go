@@ -97,7 +97,7 @@ func TestSurveyNamesJustTheRowsThatFail(t *testing.T) {
 		f.replace(slice.Segment, test.contents)
 		surveys, err := f.SurveyView(t.Context(), view)
 		testutil.Must(t, err)
-		survey := surveys.damaged[slice.Segment]
+		survey := surveys.Of(slice.Segment)
 		if survey == nil {
 			t.Fatalf("%s: the survey found nothing", name)
 		}
