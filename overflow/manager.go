@@ -71,6 +71,8 @@ type Manager struct {
 	running  []*run
 	requests []*request
 	history  map[metadata.PartitionID]history
+	// remnants is shared with snapshots, so it is replaced and never changed.
+	remnants remnants
 	// swept is as in Snapshot. It is replaced, never changed.
 	swept map[partition.SegmentID]int64
 	// flushThrough is the log index up to which nothing may stay in the journal.
@@ -232,6 +234,7 @@ func (m *Manager) recall(snapshot *Snapshot) {
 	if snapshot.Now.Sub(m.advised) < adviceLimit {
 		snapshot.Advice = m.advice
 	}
+	m.recallRemnants(snapshot)
 	for id, past := range m.history {
 		if p := snapshot.Index.Partition(id); p == nil || p.Owner != m.env.Service {
 			m.forgetPartition(id)

@@ -17,7 +17,9 @@ type remnants []remnant
 
 // has also knows a remnant that a split or a drop has since clipped.
 func (r remnants) has(slice partition.Slice) bool {
-	return slices.ContainsFunc(r, func(left remnant) bool { return left.slice.Segment == slice.Segment && left.slice.Range.Covers(slice.Range) })
+	return slices.ContainsFunc(r, func(left remnant) bool {
+		return left.slice.Segment == slice.Segment && left.slice.Range.Covers(slice.Range)
+	})
 }
 
 // sift returns a view without the remnants, and the place that each of its layers had. Both are nil if
@@ -33,6 +35,15 @@ func (r remnants) sift(view partition.View) (sound partition.View, places []int)
 		}
 	}
 	return sound, places
+}
+
+// measurable returns a view without the damaged slices among the remnants.
+func (r remnants) measurable(view partition.View) partition.View {
+	damaged := slices.DeleteFunc(slices.Clone(r), func(left remnant) bool { return left.slice.Segment != left.cause })
+	if sound, places := damaged.sift(view); places != nil {
+		return sound
+	}
+	return view
 }
 
 // mergeWorthwhile returns the merge that space or reads most call for. Remnants have no say in that, but

@@ -70,12 +70,8 @@ func (pl *planner) merge(p *owned) merge {
 		pl.no("it has no stored data")
 		return merge{}
 	}
-	// Merging into an older layer takes the newer ones along, so the longest run serves every purpose.
-	best := pl.mergeForSpace(p)
-	if m := pl.mergeForReads(p); m.to-m.from > best.to-best.from {
-		best = m
-	}
-	if m := mergeForBounds(p); m.of != nil {
+	best := pl.mergeWorthwhile(p)
+	if m := mergeForBounds(p); m.of != nil && !pl.futile(m) {
 		if best.from > 0 || best.to < m.to {
 			best = m
 		}
@@ -87,6 +83,16 @@ func (pl *planner) merge(p *owned) merge {
 			pl.no("the segment store has no room for a merge of %v", asBytes(stats.Bytes))
 			return merge{}
 		}
+	}
+	return best
+}
+
+// mergeForGain returns the longer of the merges for space and for reads. Merging into an older layer takes
+// the newer ones along, so the longest run serves every purpose.
+func (pl *planner) mergeForGain(p *owned) merge {
+	best := pl.mergeForSpace(p)
+	if m := pl.mergeForReads(p); m.to-m.from > best.to-best.from {
+		best = m
 	}
 	return best
 }

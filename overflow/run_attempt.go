@@ -46,9 +46,9 @@ func (r *run) execute(ctx context.Context) error {
 	case metadata.Build:
 		return r.onLane(ctx, r.overflow)
 	case metadata.Merge:
-		return r.merge(ctx)
+		return r.mergeAnyway(ctx)
 	case metadata.Split, metadata.TailSplit, metadata.ScatterSplit:
-		return r.onLane(ctx, r.split)
+		return r.splitAnyway(ctx)
 	case metadata.Join:
 		return r.onLane(ctx, r.join)
 	case metadata.Move:

@@ -156,22 +156,18 @@ func (r *run) claimingToMerge(segments int) metadata.Begin {
 // lay commits a stratum in the place of replaced, which are the last of inputs.
 func (r *run) lay(ctx context.Context, surveys *segment.Surveys, pieces stratum, inputs, replaced partition.View) error {
 	return r.transact(ctx, r.claimingToMerge(1), func(open attempt) error {
-		_, sieve, err := r.sieveFor(inputs)
+		sieve, err := r.sieveFor(inputs, open)
 		if err != nil {
 			return err
 		}
 		var cursors []*partition.Cursor
-		var upper []partition.Range
 		for _, p := range pieces {
 			if p.damaged == 0 {
 				cursors = append(cursors, partition.NewCursor(p.layers.Sources(ctx, surveys, p.rows), p.rows, false))
 			}
-			if p.above != 0 {
-				upper = append(upper, p.rows)
-			}
+			// A stratum's written pieces either all lie on a hole, or are all the lowest of their stacks.
+			sieve.bottom = sieve.bottom && p.above == 0
 		}
-		// The written pieces of a stratum either all lie on a hole, or are all the lowest of their stacks.
-		sieve.bottom = sieve.bottom && len(upper) == 0
 		written, size, err := r.writeSegment(ctx, open.segment, sieve.keeps, cursors...)
 		if err != nil {
 			return err

@@ -15,23 +15,31 @@ import (
 // every other task away.
 func (r *run) merge(ctx context.Context) error {
 	return r.transact(ctx, r.claiming(1), func(open attempt) error {
-		p, err := r.current(0)
+		inputs, rows := r.task.Layers, r.task.Partitions[0].Range
+		sieve, err := r.sieveFor(inputs, open)
 		if err != nil {
 			return err
 		}
-		inputs, table := r.task.Layers, r.env.Index.State().Table(p.Range.Table)
-		last := slices.IndexFunc(p.View, func(layer partition.Layer) bool { return slices.Equal(layer, inputs[len(inputs)-1]) })
-		if last < 0 || table == nil {
-			return errOvertaken
-		}
-		sieve := sieve{table: table, now: r.sweepTime(open.segment), bottom: !inputs.Overlaps(p.View[last+1:])}
-		cursor := partition.NewCursor(inputs.Sources(ctx, r.env.Segments.Background(), p.Range), p.Range, false)
+		cursor := partition.NewCursor(inputs.Sources(ctx, r.env.Segments.Background(), rows), rows, false)
 		layers, size, err := r.writeSegment(ctx, open.segment, sieve.keeps, cursor)
 		if err != nil {
 			return err
 		}
 		return r.commit(ctx, open, size, metadata.Commit{Merge: &metadata.Merged{Inputs: inputs, Output: layers[0]}})
 	})
+}
+
+func (r *run) sieveFor(inputs partition.View, open attempt) (*sieve, error) {
+	p, err := r.current(0)
+	if err != nil {
+		return nil, err
+	}
+	table := r.env.Index.State().Table(p.Range.Table)
+	last := slices.IndexFunc(p.View, func(layer partition.Layer) bool { return slices.Equal(layer, inputs[len(inputs)-1]) })
+	if last < 0 || table == nil {
+		return nil, errOvertaken
+	}
+	return &sieve{table: table, now: r.sweepTime(open.segment), bottom: !inputs.Overlaps(p.View[last+1:])}, nil
 }
 
 // sieve decides what a merge keeps. It must see every entry, in order.

@@ -5,6 +5,9 @@ import (
 	"fmt"
 	"time"
 
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -38,7 +41,8 @@ func (r *run) move(ctx context.Context) error {
 }
 
 func (r *run) warm(ctx context.Context, view partition.View) error {
-	if err := r.env.Warm(ctx, r.task.Target, view); err != nil {
+	// Damage is no reason to stay: the rows are as unreadable here as there.
+	if err := r.env.Warm(ctx, r.task.Target, view); err != nil && status.Code(err) != codes.DataLoss {
 		return fmt.Errorf("data service %d cannot take the partition: %w", r.task.Target, err)
 	}
 	return nil

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/spillway-db/spillway/internal/storage/segment"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -54,15 +55,16 @@ func (r *run) split(ctx context.Context) error {
 
 // boundaries returns the rows at which the task cuts p. There are none in a single row.
 func (r *run) boundaries(ctx context.Context, p *metadata.Partition) ([]string, error) {
+	view := r.knownRemnants().measurable(p.View)
 	switch {
 	case r.task.Rows != nil:
 		return r.task.Rows, nil
-	case len(p.View) == 0:
+	case len(view) == 0:
 		return nil, nil
 	case r.task.Action != metadata.TailSplit:
-		return r.env.Segments.SplitRows(ctx, p.View, r.task.Pieces)
+		return r.env.Segments.SplitRows(ctx, view, r.task.Pieces)
 	}
-	last, err := r.env.Segments.LastRow(ctx, p.View)
+	last, err := r.env.Segments.LastRow(ctx, view)
 	if tail := last + "\x00"; err == nil && last != "" && p.Range.Contains(tail) {
 		return []string{tail}, nil
 	}
@@ -73,6 +75,9 @@ func (r *run) clip(ctx context.Context, view partition.View, ranges ...partition
 	var failed error
 	clipped := view.Clip(func(whole partition.Slice, kept partition.Range) partition.Stats {
 		stats, err := r.env.Segments.Measure(ctx, whole, kept)
+		if segment.IsDamage(err) {
+			return estimate(whole, kept)
+		}
 		failed = errors.Join(failed, err)
 		return stats
 	}, ranges...)

@@ -23,6 +23,8 @@ type Snapshot struct {
 	earliest time.Time
 	// swept holds that time, in microseconds, for each segment that was merged while it lagged.
 	swept map[partition.SegmentID]int64
+	// remnants are the slices that damage keeps from being merged.
+	remnants remnants
 	// Activity describes the service's partitions. One that is absent is idle.
 	Activity map[metadata.PartitionID]Activity
 	// ActiveOnly lets the plan pass over idle partitions, unless some must be moved. They change so

@@ -5,6 +5,7 @@
 package overflow
 
 import (
+	"github.com/spillway-db/spillway/internal/storage/damage"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -36,6 +37,8 @@ type Task struct {
 	// Target is where a move goes.
 	Target metadata.ServiceID
 
+	// consent makes a merge a repair.
+	consent *damage.Consent
 	// drop is set for the one action that the planner never chooses.
 	drop *Drop
 }

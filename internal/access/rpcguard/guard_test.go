@@ -84,6 +84,8 @@ var requests = []struct {
 	{auth.Read, operator + "Explain", `table: "$T"`},
 	{auth.Admin, operator + "FlushTable", `table: "$T"`},
 	{auth.Admin, operator + "Compact", `table: "$T"`},
+	{auth.Admin, operator + "FindDamage", `table: "$T"`},
+	{auth.Admin, operator + "Repair", `table: "$T"`},
 	{auth.Admin, tables + "CreateBackup", `parent: "$C" backup_id: "b$t" backup {source_table: "$T" expire_time {seconds: $E}}`},
 	{auth.Read, tables + "GetBackup", `name: "$B"`},
 	{auth.Admin, tables + "UpdateBackup", `backup {name: "$B" expire_time {seconds: $E}} update_mask {paths: "expire_time"}`},

@@ -109,6 +109,8 @@ var rules = map[string]map[string]rule{
 		"Tasks":         need(read, federation),
 		"FlushTable":    need(admin, tableField),
 		"Compact":       need(admin, tableField),
+		"FindDamage":    need(admin, tableField),
+		"Repair":        need(admin, tableField),
 		"Split":         need(admin, tableField),
 		"Join":          need(admin, tableField),
 		"Move":          need(admin, federation),

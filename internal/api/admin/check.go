@@ -3,9 +3,6 @@ package admin
 import (
 	"context"
 	"errors"
-	"fmt"
-	"maps"
-	"slices"
 	"sync"
 	"time"
 
@@ -13,6 +10,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/spillway-db/spillway/internal/storage/damage"
 	"github.com/spillway-db/spillway/internal/storage/segment"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
@@ -24,6 +22,8 @@ const verifiesAtOnce = 4
 // Checkup is what a check found.
 type Checkup struct {
 	Problems []string `json:"problems"`
+	// Damage lists the rows that damaged segments keep from being read.
+	Damage []damage.Rows `json:"damage"`
 	// The counts say how much was checked.
 	Tables       int           `json:"tables"`
 	Partitions   int           `json:"partitions"`
@@ -75,11 +75,14 @@ func (a *Admin) check(ctx context.Context, progress progressFunc) (Checkup, erro
 	if err != nil {
 		return checkup, err
 	}
-	// A segment that was retired meanwhile may rightly have been deleted. The index says so before that happens.
-	if len(faults) > 0 {
-		state, _ = a.look(ctx)
+	findings, err := a.assess(ctx, faults)
+	if err != nil {
+		return checkup, err
 	}
-	checkup.Problems = append(append(checkup.Problems, unserved...), segmentProblems(state, faults)...)
+	checkup.Problems, checkup.Damage = append(checkup.Problems, unserved...), []damage.Rows{}
+	for _, finding := range findings {
+		checkup.Problems, checkup.Damage = append(checkup.Problems, describeFinding(finding)), append(checkup.Damage, finding.Rows...)
+	}
 	return checkup, nil
 }
 
@@ -115,7 +118,7 @@ func (a *Admin) verify(ctx context.Context, files []*metadata.Segment, progress 
 			err := a.Segments.Verify(working, file.ID, file.Bytes)
 			mu.Lock()
 			defer mu.Unlock()
-			if errors.Is(err, segment.ErrDamaged) || errors.Is(err, segment.ErrMissing) || errors.Is(err, segment.ErrNewerFormat) {
+			if segment.IsDamage(err) || errors.Is(err, segment.ErrNewerFormat) {
 				faults[file.ID] = err
 			} else if err != nil {
 				return status.Errorf(codes.Unavailable, "the check could not finish: %v", err)
@@ -128,29 +131,4 @@ func (a *Admin) verify(ctx context.Context, files []*metadata.Segment, progress 
 		return nil, err
 	}
 	return faults, ctx.Err()
-}
-
-// segmentProblems puts in words the faults of the segments that are still needed, with the rows at stake.
-func segmentProblems(state *metadata.State, faults map[partition.SegmentID]error) (problems []string) {
-	users := make(map[partition.SegmentID][]string)
-	for table := range state.Tables("") {
-		for p := range state.Partitions(table.Range()) {
-			for slice := range p.View.Slices {
-				if faults[slice.Segment] != nil {
-					users[slice.Segment] = append(users[slice.Segment], fmt.Sprintf("%s %v", table.Name, spanOf(slice.Range)))
-				}
-			}
-		}
-	}
-	for _, id := range slices.Sorted(maps.Keys(faults)) {
-		if file := state.Segment(id); file == nil || file.Retired != 0 {
-			continue
-		}
-		stake := "only backups or reservations need it"
-		if len(users[id]) > 0 {
-			stake = "it holds rows of " + inWords(users[id])
-		}
-		problems = append(problems, fmt.Sprintf("%v; %s", faults[id], stake))
-	}
-	return problems
 }

@@ -359,6 +359,68 @@ func (*CheckRequest) Descriptor() ([]byte, []int) {
 	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{6}
 }
 
+type RepairRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Table string                 `protobuf:"bytes,1,opt,name=table,proto3" json:"table,omitempty"`
+	// The result of FindDamage, which the operator has confirmed.
+	ConfirmedJson []byte `protobuf:"bytes,2,opt,name=confirmed_json,json=confirmedJson,proto3" json:"confirmed_json,omitempty"`
+	// Lets what older layers hold for the lost rows show again.
+	KeepOlder     bool `protobuf:"varint,3,opt,name=keep_older,json=keepOlder,proto3" json:"keep_older,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RepairRequest) Reset() {
+	*x = RepairRequest{}
+	mi := &file_spillway_wire_admin_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RepairRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RepairRequest) ProtoMessage() {}
+
+func (x *RepairRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_spillway_wire_admin_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RepairRequest.ProtoReflect.Descriptor instead.
+func (*RepairRequest) Descriptor() ([]byte, []int) {
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *RepairRequest) GetTable() string {
+	if x != nil {
+		return x.Table
+	}
+	return ""
+}
+
+func (x *RepairRequest) GetConfirmedJson() []byte {
+	if x != nil {
+		return x.ConfirmedJson
+	}
+	return nil
+}
+
+func (x *RepairRequest) GetKeepOlder() bool {
+	if x != nil {
+		return x.KeepOlder
+	}
+	return false
+}
+
 // PartitionRequest is about the partition that holds row.
 type PartitionRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -372,7 +434,7 @@ type PartitionRequest struct {
 
 func (x *PartitionRequest) Reset() {
 	*x = PartitionRequest{}
-	mi := &file_spillway_wire_admin_proto_msgTypes[7]
+	mi := &file_spillway_wire_admin_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -384,7 +446,7 @@ func (x *PartitionRequest) String() string {
 func (*PartitionRequest) ProtoMessage() {}
 
 func (x *PartitionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_admin_proto_msgTypes[7]
+	mi := &file_spillway_wire_admin_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -397,7 +459,7 @@ func (x *PartitionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PartitionRequest.ProtoReflect.Descriptor instead.
 func (*PartitionRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{7}
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *PartitionRequest) GetTable() string {
@@ -434,7 +496,7 @@ type SetStandingRequest struct {
 
 func (x *SetStandingRequest) Reset() {
 	*x = SetStandingRequest{}
-	mi := &file_spillway_wire_admin_proto_msgTypes[8]
+	mi := &file_spillway_wire_admin_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -446,7 +508,7 @@ func (x *SetStandingRequest) String() string {
 func (*SetStandingRequest) ProtoMessage() {}
 
 func (x *SetStandingRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_admin_proto_msgTypes[8]
+	mi := &file_spillway_wire_admin_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -459,7 +521,7 @@ func (x *SetStandingRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetStandingRequest.ProtoReflect.Descriptor instead.
 func (*SetStandingRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{8}
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *SetStandingRequest) GetNode() string {
@@ -492,7 +554,7 @@ type PauseBalancerRequest struct {
 
 func (x *PauseBalancerRequest) Reset() {
 	*x = PauseBalancerRequest{}
-	mi := &file_spillway_wire_admin_proto_msgTypes[9]
+	mi := &file_spillway_wire_admin_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -504,7 +566,7 @@ func (x *PauseBalancerRequest) String() string {
 func (*PauseBalancerRequest) ProtoMessage() {}
 
 func (x *PauseBalancerRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_admin_proto_msgTypes[9]
+	mi := &file_spillway_wire_admin_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -517,7 +579,7 @@ func (x *PauseBalancerRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PauseBalancerRequest.ProtoReflect.Descriptor instead.
 func (*PauseBalancerRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{9}
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *PauseBalancerRequest) GetPaused() bool {
@@ -539,7 +601,7 @@ type ExportBackupRequest struct {
 
 func (x *ExportBackupRequest) Reset() {
 	*x = ExportBackupRequest{}
-	mi := &file_spillway_wire_admin_proto_msgTypes[10]
+	mi := &file_spillway_wire_admin_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -551,7 +613,7 @@ func (x *ExportBackupRequest) String() string {
 func (*ExportBackupRequest) ProtoMessage() {}
 
 func (x *ExportBackupRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_admin_proto_msgTypes[10]
+	mi := &file_spillway_wire_admin_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -564,7 +626,7 @@ func (x *ExportBackupRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExportBackupRequest.ProtoReflect.Descriptor instead.
 func (*ExportBackupRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{10}
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *ExportBackupRequest) GetBackup() string {
@@ -593,7 +655,7 @@ type ImportBackupRequest struct {
 
 func (x *ImportBackupRequest) Reset() {
 	*x = ImportBackupRequest{}
-	mi := &file_spillway_wire_admin_proto_msgTypes[11]
+	mi := &file_spillway_wire_admin_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -605,7 +667,7 @@ func (x *ImportBackupRequest) String() string {
 func (*ImportBackupRequest) ProtoMessage() {}
 
 func (x *ImportBackupRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_admin_proto_msgTypes[11]
+	mi := &file_spillway_wire_admin_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -618,7 +680,7 @@ func (x *ImportBackupRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ImportBackupRequest.ProtoReflect.Descriptor instead.
 func (*ImportBackupRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{11}
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *ImportBackupRequest) GetLocation() string {
@@ -656,7 +718,7 @@ type JudgeRequest struct {
 
 func (x *JudgeRequest) Reset() {
 	*x = JudgeRequest{}
-	mi := &file_spillway_wire_admin_proto_msgTypes[12]
+	mi := &file_spillway_wire_admin_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -668,7 +730,7 @@ func (x *JudgeRequest) String() string {
 func (*JudgeRequest) ProtoMessage() {}
 
 func (x *JudgeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_admin_proto_msgTypes[12]
+	mi := &file_spillway_wire_admin_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -681,7 +743,7 @@ func (x *JudgeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use JudgeRequest.ProtoReflect.Descriptor instead.
 func (*JudgeRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{12}
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *JudgeRequest) GetService() uint64 {
@@ -722,7 +784,7 @@ type ProbeRequest struct {
 
 func (x *ProbeRequest) Reset() {
 	*x = ProbeRequest{}
-	mi := &file_spillway_wire_admin_proto_msgTypes[13]
+	mi := &file_spillway_wire_admin_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -734,7 +796,7 @@ func (x *ProbeRequest) String() string {
 func (*ProbeRequest) ProtoMessage() {}
 
 func (x *ProbeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_admin_proto_msgTypes[13]
+	mi := &file_spillway_wire_admin_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -747,7 +809,7 @@ func (x *ProbeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProbeRequest.ProtoReflect.Descriptor instead.
 func (*ProbeRequest) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{13}
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ProbeRequest) GetService() uint64 {
@@ -774,7 +836,7 @@ type ProbeResponse struct {
 
 func (x *ProbeResponse) Reset() {
 	*x = ProbeResponse{}
-	mi := &file_spillway_wire_admin_proto_msgTypes[14]
+	mi := &file_spillway_wire_admin_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -786,7 +848,7 @@ func (x *ProbeResponse) String() string {
 func (*ProbeResponse) ProtoMessage() {}
 
 func (x *ProbeResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_spillway_wire_admin_proto_msgTypes[14]
+	mi := &file_spillway_wire_admin_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -799,7 +861,7 @@ func (x *ProbeResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProbeResponse.ProtoReflect.Descriptor instead.
 func (*ProbeResponse) Descriptor() ([]byte, []int) {
-	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{14}
+	return file_spillway_wire_admin_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *ProbeResponse) GetServed() []uint64 {
@@ -831,7 +893,12 @@ const file_spillway_wire_admin_proto_rawDesc = "" +
 	"\x05table\x18\x01 \x01(\tR\x05table\x12\x15\n" +
 	"\x03row\x18\x02 \x01(\fH\x00R\x03row\x88\x01\x01B\x06\n" +
 	"\x04_row\"\x0e\n" +
-	"\fCheckRequest\"N\n" +
+	"\fCheckRequest\"k\n" +
+	"\rRepairRequest\x12\x14\n" +
+	"\x05table\x18\x01 \x01(\tR\x05table\x12%\n" +
+	"\x0econfirmed_json\x18\x02 \x01(\fR\rconfirmedJson\x12\x1d\n" +
+	"\n" +
+	"keep_older\x18\x03 \x01(\bR\tkeepOlder\"N\n" +
 	"\x10PartitionRequest\x12\x14\n" +
 	"\x05table\x18\x01 \x01(\tR\x05table\x12\x10\n" +
 	"\x03row\x18\x02 \x01(\fR\x03row\x12\x12\n" +
@@ -861,7 +928,7 @@ const file_spillway_wire_admin_proto_rawDesc = "" +
 	"partitions\x18\x02 \x03(\x04R\n" +
 	"partitions\"'\n" +
 	"\rProbeResponse\x12\x16\n" +
-	"\x06served\x18\x01 \x03(\x04R\x06served2\x8b\b\n" +
+	"\x06served\x18\x01 \x03(\x04R\x06served2\x90\t\n" +
 	"\x05Admin\x12J\n" +
 	"\tFindTable\x12\x1b.spillway.wire.TableRequest\x1a .spillway.wire.FindTableResponse\x12=\n" +
 	"\x06Status\x12\x1c.spillway.wire.StatusRequest\x1a\x15.spillway.wire.Report\x12@\n" +
@@ -872,7 +939,10 @@ const file_spillway_wire_admin_proto_rawDesc = "" +
 	"\x05Check\x12\x1b.spillway.wire.CheckRequest\x1a\x15.spillway.wire.Report0\x01\x12@\n" +
 	"\n" +
 	"FlushTable\x12\x1b.spillway.wire.TableRequest\x1a\x15.spillway.wire.Report\x12?\n" +
-	"\aCompact\x12\x1b.spillway.wire.TableRequest\x1a\x15.spillway.wire.Report0\x01\x12?\n" +
+	"\aCompact\x12\x1b.spillway.wire.TableRequest\x1a\x15.spillway.wire.Report0\x01\x12B\n" +
+	"\n" +
+	"FindDamage\x12\x1b.spillway.wire.TableRequest\x1a\x15.spillway.wire.Report0\x01\x12?\n" +
+	"\x06Repair\x12\x1c.spillway.wire.RepairRequest\x1a\x15.spillway.wire.Report0\x01\x12?\n" +
 	"\x05Split\x12\x1f.spillway.wire.PartitionRequest\x1a\x15.spillway.wire.Report\x12>\n" +
 	"\x04Move\x12\x1f.spillway.wire.PartitionRequest\x1a\x15.spillway.wire.Report\x12>\n" +
 	"\x04Join\x12\x1f.spillway.wire.PartitionRequest\x1a\x15.spillway.wire.Report\x12I\n" +
@@ -896,7 +966,7 @@ func file_spillway_wire_admin_proto_rawDescGZIP() []byte {
 	return file_spillway_wire_admin_proto_rawDescData
 }
 
-var file_spillway_wire_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_spillway_wire_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_spillway_wire_admin_proto_goTypes = []any{
 	(*Report)(nil),               // 0: spillway.wire.Report
 	(*TableRequest)(nil),         // 1: spillway.wire.TableRequest
@@ -905,14 +975,15 @@ var file_spillway_wire_admin_proto_goTypes = []any{
 	(*TasksRequest)(nil),         // 4: spillway.wire.TasksRequest
 	(*ExplainRequest)(nil),       // 5: spillway.wire.ExplainRequest
 	(*CheckRequest)(nil),         // 6: spillway.wire.CheckRequest
-	(*PartitionRequest)(nil),     // 7: spillway.wire.PartitionRequest
-	(*SetStandingRequest)(nil),   // 8: spillway.wire.SetStandingRequest
-	(*PauseBalancerRequest)(nil), // 9: spillway.wire.PauseBalancerRequest
-	(*ExportBackupRequest)(nil),  // 10: spillway.wire.ExportBackupRequest
-	(*ImportBackupRequest)(nil),  // 11: spillway.wire.ImportBackupRequest
-	(*JudgeRequest)(nil),         // 12: spillway.wire.JudgeRequest
-	(*ProbeRequest)(nil),         // 13: spillway.wire.ProbeRequest
-	(*ProbeResponse)(nil),        // 14: spillway.wire.ProbeResponse
+	(*RepairRequest)(nil),        // 7: spillway.wire.RepairRequest
+	(*PartitionRequest)(nil),     // 8: spillway.wire.PartitionRequest
+	(*SetStandingRequest)(nil),   // 9: spillway.wire.SetStandingRequest
+	(*PauseBalancerRequest)(nil), // 10: spillway.wire.PauseBalancerRequest
+	(*ExportBackupRequest)(nil),  // 11: spillway.wire.ExportBackupRequest
+	(*ImportBackupRequest)(nil),  // 12: spillway.wire.ImportBackupRequest
+	(*JudgeRequest)(nil),         // 13: spillway.wire.JudgeRequest
+	(*ProbeRequest)(nil),         // 14: spillway.wire.ProbeRequest
+	(*ProbeResponse)(nil),        // 15: spillway.wire.ProbeResponse
 }
 var file_spillway_wire_admin_proto_depIdxs = []int32{
 	1,  // 0: spillway.wire.Admin.FindTable:input_type -> spillway.wire.TableRequest
@@ -923,34 +994,38 @@ var file_spillway_wire_admin_proto_depIdxs = []int32{
 	6,  // 5: spillway.wire.Admin.Check:input_type -> spillway.wire.CheckRequest
 	1,  // 6: spillway.wire.Admin.FlushTable:input_type -> spillway.wire.TableRequest
 	1,  // 7: spillway.wire.Admin.Compact:input_type -> spillway.wire.TableRequest
-	7,  // 8: spillway.wire.Admin.Split:input_type -> spillway.wire.PartitionRequest
-	7,  // 9: spillway.wire.Admin.Move:input_type -> spillway.wire.PartitionRequest
-	7,  // 10: spillway.wire.Admin.Join:input_type -> spillway.wire.PartitionRequest
-	8,  // 11: spillway.wire.Admin.SetStanding:input_type -> spillway.wire.SetStandingRequest
-	9,  // 12: spillway.wire.Admin.PauseBalancer:input_type -> spillway.wire.PauseBalancerRequest
-	10, // 13: spillway.wire.Admin.ExportBackup:input_type -> spillway.wire.ExportBackupRequest
-	11, // 14: spillway.wire.Admin.ImportBackup:input_type -> spillway.wire.ImportBackupRequest
-	12, // 15: spillway.wire.Owner.Judge:input_type -> spillway.wire.JudgeRequest
-	13, // 16: spillway.wire.Owner.Probe:input_type -> spillway.wire.ProbeRequest
-	2,  // 17: spillway.wire.Admin.FindTable:output_type -> spillway.wire.FindTableResponse
-	0,  // 18: spillway.wire.Admin.Status:output_type -> spillway.wire.Report
-	0,  // 19: spillway.wire.Admin.Partitions:output_type -> spillway.wire.Report
-	0,  // 20: spillway.wire.Admin.Tasks:output_type -> spillway.wire.Report
-	0,  // 21: spillway.wire.Admin.Explain:output_type -> spillway.wire.Report
-	0,  // 22: spillway.wire.Admin.Check:output_type -> spillway.wire.Report
-	0,  // 23: spillway.wire.Admin.FlushTable:output_type -> spillway.wire.Report
-	0,  // 24: spillway.wire.Admin.Compact:output_type -> spillway.wire.Report
-	0,  // 25: spillway.wire.Admin.Split:output_type -> spillway.wire.Report
-	0,  // 26: spillway.wire.Admin.Move:output_type -> spillway.wire.Report
-	0,  // 27: spillway.wire.Admin.Join:output_type -> spillway.wire.Report
-	0,  // 28: spillway.wire.Admin.SetStanding:output_type -> spillway.wire.Report
-	0,  // 29: spillway.wire.Admin.PauseBalancer:output_type -> spillway.wire.Report
-	0,  // 30: spillway.wire.Admin.ExportBackup:output_type -> spillway.wire.Report
-	0,  // 31: spillway.wire.Admin.ImportBackup:output_type -> spillway.wire.Report
-	0,  // 32: spillway.wire.Owner.Judge:output_type -> spillway.wire.Report
-	14, // 33: spillway.wire.Owner.Probe:output_type -> spillway.wire.ProbeResponse
-	17, // [17:34] is the sub-list for method output_type
-	0,  // [0:17] is the sub-list for method input_type
+	1,  // 8: spillway.wire.Admin.FindDamage:input_type -> spillway.wire.TableRequest
+	7,  // 9: spillway.wire.Admin.Repair:input_type -> spillway.wire.RepairRequest
+	8,  // 10: spillway.wire.Admin.Split:input_type -> spillway.wire.PartitionRequest
+	8,  // 11: spillway.wire.Admin.Move:input_type -> spillway.wire.PartitionRequest
+	8,  // 12: spillway.wire.Admin.Join:input_type -> spillway.wire.PartitionRequest
+	9,  // 13: spillway.wire.Admin.SetStanding:input_type -> spillway.wire.SetStandingRequest
+	10, // 14: spillway.wire.Admin.PauseBalancer:input_type -> spillway.wire.PauseBalancerRequest
+	11, // 15: spillway.wire.Admin.ExportBackup:input_type -> spillway.wire.ExportBackupRequest
+	12, // 16: spillway.wire.Admin.ImportBackup:input_type -> spillway.wire.ImportBackupRequest
+	13, // 17: spillway.wire.Owner.Judge:input_type -> spillway.wire.JudgeRequest
+	14, // 18: spillway.wire.Owner.Probe:input_type -> spillway.wire.ProbeRequest
+	2,  // 19: spillway.wire.Admin.FindTable:output_type -> spillway.wire.FindTableResponse
+	0,  // 20: spillway.wire.Admin.Status:output_type -> spillway.wire.Report
+	0,  // 21: spillway.wire.Admin.Partitions:output_type -> spillway.wire.Report
+	0,  // 22: spillway.wire.Admin.Tasks:output_type -> spillway.wire.Report
+	0,  // 23: spillway.wire.Admin.Explain:output_type -> spillway.wire.Report
+	0,  // 24: spillway.wire.Admin.Check:output_type -> spillway.wire.Report
+	0,  // 25: spillway.wire.Admin.FlushTable:output_type -> spillway.wire.Report
+	0,  // 26: spillway.wire.Admin.Compact:output_type -> spillway.wire.Report
+	0,  // 27: spillway.wire.Admin.FindDamage:output_type -> spillway.wire.Report
+	0,  // 28: spillway.wire.Admin.Repair:output_type -> spillway.wire.Report
+	0,  // 29: spillway.wire.Admin.Split:output_type -> spillway.wire.Report
+	0,  // 30: spillway.wire.Admin.Move:output_type -> spillway.wire.Report
+	0,  // 31: spillway.wire.Admin.Join:output_type -> spillway.wire.Report
+	0,  // 32: spillway.wire.Admin.SetStanding:output_type -> spillway.wire.Report
+	0,  // 33: spillway.wire.Admin.PauseBalancer:output_type -> spillway.wire.Report
+	0,  // 34: spillway.wire.Admin.ExportBackup:output_type -> spillway.wire.Report
+	0,  // 35: spillway.wire.Admin.ImportBackup:output_type -> spillway.wire.Report
+	0,  // 36: spillway.wire.Owner.Judge:output_type -> spillway.wire.Report
+	15, // 37: spillway.wire.Owner.Probe:output_type -> spillway.wire.ProbeResponse
+	19, // [19:38] is the sub-list for method output_type
+	0,  // [0:19] is the sub-list for method input_type
 	0,  // [0:0] is the sub-list for extension type_name
 	0,  // [0:0] is the sub-list for extension extendee
 	0,  // [0:0] is the sub-list for field type_name
@@ -968,7 +1043,7 @@ func file_spillway_wire_admin_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_spillway_wire_admin_proto_rawDesc), len(file_spillway_wire_admin_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   15,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   2,
 		},

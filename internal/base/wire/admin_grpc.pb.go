@@ -27,6 +27,8 @@ const (
 	Admin_Check_FullMethodName         = "/spillway.wire.Admin/Check"
 	Admin_FlushTable_FullMethodName    = "/spillway.wire.Admin/FlushTable"
 	Admin_Compact_FullMethodName       = "/spillway.wire.Admin/Compact"
+	Admin_FindDamage_FullMethodName    = "/spillway.wire.Admin/FindDamage"
+	Admin_Repair_FullMethodName        = "/spillway.wire.Admin/Repair"
 	Admin_Split_FullMethodName         = "/spillway.wire.Admin/Split"
 	Admin_Move_FullMethodName          = "/spillway.wire.Admin/Move"
 	Admin_Join_FullMethodName          = "/spillway.wire.Admin/Join"
@@ -51,6 +53,9 @@ type AdminClient interface {
 	Check(ctx context.Context, in *CheckRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	FlushTable(ctx context.Context, in *TableRequest, opts ...grpc.CallOption) (*Report, error)
 	Compact(ctx context.Context, in *TableRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	// FindDamage changes nothing. Repair gives up the rows that it reported, and no others.
+	FindDamage(ctx context.Context, in *TableRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
+	Repair(ctx context.Context, in *RepairRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error)
 	Split(ctx context.Context, in *PartitionRequest, opts ...grpc.CallOption) (*Report, error)
 	Move(ctx context.Context, in *PartitionRequest, opts ...grpc.CallOption) (*Report, error)
 	Join(ctx context.Context, in *PartitionRequest, opts ...grpc.CallOption) (*Report, error)
@@ -184,6 +189,44 @@ func (c *adminClient) Compact(ctx context.Context, in *TableRequest, opts ...grp
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Admin_CompactClient = grpc.ServerStreamingClient[Report]
 
+func (c *adminClient) FindDamage(ctx context.Context, in *TableRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Admin_ServiceDesc.Streams[4], Admin_FindDamage_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[TableRequest, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Admin_FindDamageClient = grpc.ServerStreamingClient[Report]
+
+func (c *adminClient) Repair(ctx context.Context, in *RepairRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Admin_ServiceDesc.Streams[5], Admin_Repair_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[RepairRequest, Report]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Admin_RepairClient = grpc.ServerStreamingClient[Report]
+
 func (c *adminClient) Split(ctx context.Context, in *PartitionRequest, opts ...grpc.CallOption) (*Report, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Report)
@@ -216,7 +259,7 @@ func (c *adminClient) Join(ctx context.Context, in *PartitionRequest, opts ...gr
 
 func (c *adminClient) SetStanding(ctx context.Context, in *SetStandingRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Admin_ServiceDesc.Streams[4], Admin_SetStanding_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Admin_ServiceDesc.Streams[6], Admin_SetStanding_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -245,7 +288,7 @@ func (c *adminClient) PauseBalancer(ctx context.Context, in *PauseBalancerReques
 
 func (c *adminClient) ExportBackup(ctx context.Context, in *ExportBackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Admin_ServiceDesc.Streams[5], Admin_ExportBackup_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Admin_ServiceDesc.Streams[7], Admin_ExportBackup_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -264,7 +307,7 @@ type Admin_ExportBackupClient = grpc.ServerStreamingClient[Report]
 
 func (c *adminClient) ImportBackup(ctx context.Context, in *ImportBackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Report], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Admin_ServiceDesc.Streams[6], Admin_ImportBackup_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Admin_ServiceDesc.Streams[8], Admin_ImportBackup_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -296,6 +339,9 @@ type AdminServer interface {
 	Check(*CheckRequest, grpc.ServerStreamingServer[Report]) error
 	FlushTable(context.Context, *TableRequest) (*Report, error)
 	Compact(*TableRequest, grpc.ServerStreamingServer[Report]) error
+	// FindDamage changes nothing. Repair gives up the rows that it reported, and no others.
+	FindDamage(*TableRequest, grpc.ServerStreamingServer[Report]) error
+	Repair(*RepairRequest, grpc.ServerStreamingServer[Report]) error
 	Split(context.Context, *PartitionRequest) (*Report, error)
 	Move(context.Context, *PartitionRequest) (*Report, error)
 	Join(context.Context, *PartitionRequest) (*Report, error)
@@ -336,6 +382,12 @@ func (UnimplementedAdminServer) FlushTable(context.Context, *TableRequest) (*Rep
 }
 func (UnimplementedAdminServer) Compact(*TableRequest, grpc.ServerStreamingServer[Report]) error {
 	return status.Error(codes.Unimplemented, "method Compact not implemented")
+}
+func (UnimplementedAdminServer) FindDamage(*TableRequest, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method FindDamage not implemented")
+}
+func (UnimplementedAdminServer) Repair(*RepairRequest, grpc.ServerStreamingServer[Report]) error {
+	return status.Error(codes.Unimplemented, "method Repair not implemented")
 }
 func (UnimplementedAdminServer) Split(context.Context, *PartitionRequest) (*Report, error) {
 	return nil, status.Error(codes.Unimplemented, "method Split not implemented")
@@ -494,6 +546,28 @@ func _Admin_Compact_Handler(srv interface{}, stream grpc.ServerStream) error {
 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Admin_CompactServer = grpc.ServerStreamingServer[Report]
+
+func _Admin_FindDamage_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(TableRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(AdminServer).FindDamage(m, &grpc.GenericServerStream[TableRequest, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Admin_FindDamageServer = grpc.ServerStreamingServer[Report]
+
+func _Admin_Repair_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(RepairRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(AdminServer).Repair(m, &grpc.GenericServerStream[RepairRequest, Report]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Admin_RepairServer = grpc.ServerStreamingServer[Report]
 
 func _Admin_Split_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(PartitionRequest)
@@ -659,6 +733,16 @@ var Admin_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "Compact",
 			Handler:       _Admin_Compact_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "FindDamage",
+			Handler:       _Admin_FindDamage_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Repair",
+			Handler:       _Admin_Repair_Handler,
 			ServerStreams: true,
 		},
 		{

@@ -95,6 +95,7 @@ const (
 	ReshapeRequest_OPERATION_MOVE        ReshapeRequest_Operation = 3
 	ReshapeRequest_OPERATION_JOIN        ReshapeRequest_Operation = 4
 	ReshapeRequest_OPERATION_DROP        ReshapeRequest_Operation = 5
+	ReshapeRequest_OPERATION_REPAIR      ReshapeRequest_Operation = 6
 )
 
 // Enum value maps for ReshapeRequest_Operation.
@@ -106,6 +107,7 @@ var (
 		3: "OPERATION_MOVE",
 		4: "OPERATION_JOIN",
 		5: "OPERATION_DROP",
+		6: "OPERATION_REPAIR",
 	}
 	ReshapeRequest_Operation_value = map[string]int32{
 		"OPERATION_UNSPECIFIED": 0,
@@ -114,6 +116,7 @@ var (
 		"OPERATION_MOVE":        3,
 		"OPERATION_JOIN":        4,
 		"OPERATION_DROP":        5,
+		"OPERATION_REPAIR":      6,
 	}
 )
 
@@ -609,8 +612,10 @@ type ReshapeRequest struct {
 	// A drop runs from row up to end.
 	End []byte `protobuf:"bytes,6,opt,name=end,proto3" json:"end,omitempty"`
 	// The same on every try, with the last event that had ended before the first.
-	Id            string `protobuf:"bytes,7,opt,name=id,proto3" json:"id,omitempty"`
-	AfterEvent    uint64 `protobuf:"varint,8,opt,name=after_event,json=afterEvent,proto3" json:"after_event,omitempty"`
+	Id         string `protobuf:"bytes,7,opt,name=id,proto3" json:"id,omitempty"`
+	AfterEvent uint64 `protobuf:"varint,8,opt,name=after_event,json=afterEvent,proto3" json:"after_event,omitempty"`
+	// What a repair may give up.
+	Consent       []byte `protobuf:"bytes,9,opt,name=consent,proto3" json:"consent,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -699,6 +704,13 @@ func (x *ReshapeRequest) GetAfterEvent() uint64 {
 		return x.AfterEvent
 	}
 	return 0
+}
+
+func (x *ReshapeRequest) GetConsent() []byte {
+	if x != nil {
+		return x.Consent
+	}
+	return nil
 }
 
 type ReshapeResponse struct {
@@ -966,7 +978,7 @@ const file_spillway_wire_data_proto_rawDesc = "" +
 	"\bresponse\x18\x02 \x01(\v2\x1c.spillway.wire.WriteResponseR\bresponse\"(\n" +
 	"\fFlushRequest\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\x04R\aservice\"\x0f\n" +
-	"\rFlushResponse\"\x85\x03\n" +
+	"\rFlushResponse\"\xb5\x03\n" +
 	"\x0eReshapeRequest\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\x04R\aservice\x12\x14\n" +
 	"\x05table\x18\x02 \x01(\rR\x05table\x12\x10\n" +
@@ -976,14 +988,16 @@ const file_spillway_wire_data_proto_rawDesc = "" +
 	"\x03end\x18\x06 \x01(\fR\x03end\x12\x0e\n" +
 	"\x02id\x18\a \x01(\tR\x02id\x12\x1f\n" +
 	"\vafter_event\x18\b \x01(\x04R\n" +
-	"afterEvent\"\x8e\x01\n" +
+	"afterEvent\x12\x18\n" +
+	"\aconsent\x18\t \x01(\fR\aconsent\"\xa4\x01\n" +
 	"\tOperation\x12\x19\n" +
 	"\x15OPERATION_UNSPECIFIED\x10\x00\x12\x15\n" +
 	"\x11OPERATION_COMPACT\x10\x01\x12\x13\n" +
 	"\x0fOPERATION_SPLIT\x10\x02\x12\x12\n" +
 	"\x0eOPERATION_MOVE\x10\x03\x12\x12\n" +
 	"\x0eOPERATION_JOIN\x10\x04\x12\x12\n" +
-	"\x0eOPERATION_DROP\x10\x05\"?\n" +
+	"\x0eOPERATION_DROP\x10\x05\x12\x14\n" +
+	"\x10OPERATION_REPAIR\x10\x06\"?\n" +
 	"\x0fReshapeResponse\x12\x10\n" +
 	"\x03end\x18\x01 \x01(\fR\x03end\x12\x1a\n" +
 	"\brevision\x18\x02 \x01(\x04R\brevision\";\n" +

@@ -20,6 +20,7 @@ import (
 	"github.com/spillway-db/spillway/internal/cluster/peer"
 	"github.com/spillway-db/spillway/internal/cluster/raftgroup"
 	"github.com/spillway-db/spillway/internal/storage/collector"
+	"github.com/spillway-db/spillway/internal/storage/damage"
 	"github.com/spillway-db/spillway/internal/storage/headroom"
 	"github.com/spillway-db/spillway/internal/storage/segment"
 	"github.com/spillway-db/spillway/journal"
@@ -157,9 +158,9 @@ func Status(err error) error {
 	switch {
 	case errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded):
 		return status.FromContextError(err).Err()
-	case errors.Is(err, segment.ErrDamaged), errors.Is(err, segment.ErrMissing), errors.Is(err, cell.ErrMalformedKey):
+	case segment.IsDamage(err), errors.Is(err, cell.ErrMalformedKey):
 		code = codes.DataLoss
-	case errors.Is(err, segment.ErrNewerFormat):
+	case errors.Is(err, segment.ErrNewerFormat), errors.Is(err, damage.ErrUnconfirmed):
 		code = codes.FailedPrecondition
 	case errors.Is(err, journal.ErrBacklog), errors.Is(err, overflow.ErrBusy), headroom.IsNoSpace(err):
 		code = codes.ResourceExhausted

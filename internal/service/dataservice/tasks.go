@@ -10,6 +10,8 @@ import (
 	"github.com/spillway-db/spillway/internal/base/cell"
 	"github.com/spillway-db/spillway/internal/base/codec"
 	"github.com/spillway-db/spillway/internal/base/wire"
+	"github.com/spillway-db/spillway/internal/storage/damage"
+	"github.com/spillway-db/spillway/internal/storage/segment"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/overflow"
 	"github.com/spillway-db/spillway/partition"
@@ -58,6 +60,12 @@ func (s *service) reshape(ctx context.Context, request *wire.ReshapeRequest) (pa
 			Rows:    partition.Range{Table: table, Start: row, End: string(request.GetEnd())},
 			Request: request.GetId(), After: metadata.EventNumber(request.GetAfterEvent()),
 		})
+	case wire.ReshapeRequest_OPERATION_REPAIR:
+		consent, err := codec.Unmarshal[damage.Consent](request.GetConsent())
+		if err != nil {
+			return partition.Range{}, status.Error(codes.InvalidArgument, err.Error())
+		}
+		return s.manager.Repair(ctx, table, row, &consent)
 	default:
 		return partition.Range{}, status.Errorf(codes.Unimplemented, "this node does not know the operation %v", request.GetOperation())
 	}
@@ -78,6 +86,10 @@ func (h *Host) Warm(ctx context.Context, request *wire.WarmRequest) (*wire.WarmR
 		if err := cmp.Or(s.journal.Confirm(ctx), s.Index.Sync(ctx)); err != nil {
 			return err
 		}
-		return s.Segments.Warm(ctx, view)
+		// The library has noted any damage, which status shows. It must not keep a partition where it is.
+		if err := s.Segments.Warm(ctx, view); !segment.IsDamage(err) {
+			return err
+		}
+		return nil
 	})
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"slices"
+	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc/codes"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/spillway-db/spillway/internal/base/codec"
 	"github.com/spillway-db/spillway/internal/base/wire"
+	"github.com/spillway-db/spillway/internal/storage/damage"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -56,21 +58,33 @@ func (r *Router) flushService(ctx context.Context, id metadata.ServiceID) error 
 }
 
 // Compact flushes table and merges each of its partitions fully. It calls progress with each range
-// that is done, from any goroutine.
+// that is done, from any goroutine. Damage in one partition is reported once the others are done.
 func (r *Router) Compact(ctx context.Context, table *metadata.Table, progress func(partition.Range)) error {
 	if err := r.Flush(ctx, table); err != nil {
 		return err
 	}
-	return r.eachPartition(ctx, table.Range(), wire.ReshapeRequest_OPERATION_COMPACT, progress)
+	return r.eachPartition(ctx, table.Range(), operation{kind: wire.ReshapeRequest_OPERATION_COMPACT}, progress)
+}
+
+// Repair rewrites the partitions in rows that have any of consent's segments. It calls progress as Compact does.
+func (r *Router) Repair(ctx context.Context, rows partition.Range, consent damage.Consent, progress func(partition.Range)) error {
+	return r.eachPartition(ctx, rows, operation{kind: wire.ReshapeRequest_OPERATION_REPAIR, consent: codec.Marshal(consent)}, progress)
+}
+
+// operation is a kind of task, with what that kind needs.
+type operation struct {
+	kind    wire.ReshapeRequest_Operation
+	target  metadata.ServiceID
+	consent []byte
 }
 
 // DropRange deletes rows. Each row goes atomically, but not all at once.
 func (r *Router) DropRange(ctx context.Context, rows partition.Range) error {
-	return r.eachPartition(ctx, rows, wire.ReshapeRequest_OPERATION_DROP, func(partition.Range) {})
+	return r.eachPartition(ctx, rows, operation{kind: wire.ReshapeRequest_OPERATION_DROP}, func(partition.Range) {})
 }
 
 // eachPartition runs an operation over rows, on one partition at a time at each data service.
-func (r *Router) eachPartition(ctx context.Context, rows partition.Range, operation wire.ReshapeRequest_Operation, progress func(partition.Range)) error {
+func (r *Router) eachPartition(ctx context.Context, rows partition.Range, operation operation, progress func(partition.Range)) error {
 	state := r.Index.State()
 	if state.Table(rows.Table) == nil {
 		return ErrNoTable
@@ -80,12 +94,15 @@ func (r *Router) eachPartition(ctx context.Context, rows partition.Range, operat
 		shared, _ := p.Range.Intersect(rows)
 		shares[p.Owner] = append(shares[p.Owner], shared)
 	}
+	var damaged atomic.Pointer[error]
 	workers, ctx := errgroup.WithContext(ctx)
 	workers.SetLimit(callsAtOnce)
 	for _, share := range shares {
 		workers.Go(func() error {
 			for _, rows := range share {
-				if err := r.cover(ctx, rows, operation); err != nil {
+				if err := r.cover(ctx, rows, operation); status.Code(err) == codes.DataLoss {
+					damaged.CompareAndSwap(nil, &err)
+				} else if err != nil {
 					return err
 				}
 				progress(rows)
@@ -93,13 +110,16 @@ func (r *Router) eachPartition(ctx context.Context, rows partition.Range, operat
 			return nil
 		})
 	}
-	return workers.Wait()
+	if err := workers.Wait(); err != nil || damaged.Load() == nil {
+		return err
+	}
+	return *damaged.Load()
 }
 
 // cover repeats an operation until it has reached all of rows, which may have been split meanwhile.
-func (r *Router) cover(ctx context.Context, rows partition.Range, operation wire.ReshapeRequest_Operation) error {
+func (r *Router) cover(ctx context.Context, rows partition.Range, operation operation) error {
 	for {
-		end, err := r.reshape(ctx, rows, operation, 0)
+		end, err := r.reshape(ctx, rows, operation)
 		if err != nil || end == "" || !rows.Contains(end) {
 			return err
 		}
@@ -108,13 +128,13 @@ func (r *Router) cover(ctx context.Context, rows partition.Range, operation wire
 }
 
 // reshape runs an operation on the partition that holds the start of rows, and returns where that ended.
-func (r *Router) reshape(ctx context.Context, rows partition.Range, operation wire.ReshapeRequest_Operation, target metadata.ServiceID) (string, error) {
+func (r *Router) reshape(ctx context.Context, rows partition.Range, operation operation) (string, error) {
 	var response *wire.ReshapeResponse
 	id, after := rand.Text(), uint64(r.Index.State().LastEvent)
 	err := r.Route(ctx, rows, false, func(_ *metadata.Partition, leader *Leader) (err error) {
 		response, err = call(ctx, r, leader, &wire.ReshapeRequest{
 			Service: uint64(leader.Service), Table: uint32(rows.Table), Row: []byte(rows.Start), End: []byte(rows.End),
-			Operation: operation, Target: uint64(target), Id: id, AfterEvent: after,
+			Operation: operation.kind, Target: uint64(operation.target), Consent: operation.consent, Id: id, AfterEvent: after,
 		}, wire.DataServer.Reshape, wire.DataClient.Reshape)
 		return err
 	})
@@ -126,20 +146,20 @@ func (r *Router) reshape(ctx context.Context, rows partition.Range, operation wi
 
 // Split makes row the start of a partition.
 func (r *Router) Split(ctx context.Context, table *metadata.Table, row string) error {
-	_, err := r.reshape(ctx, partition.Row(table.ID, row), wire.ReshapeRequest_OPERATION_SPLIT, 0)
+	_, err := r.reshape(ctx, partition.Row(table.ID, row), operation{kind: wire.ReshapeRequest_OPERATION_SPLIT})
 	return err
 }
 
 // Move sends the partition that holds row to target.
 func (r *Router) Move(ctx context.Context, table *metadata.Table, row string, target metadata.ServiceID) error {
-	_, err := r.reshape(ctx, partition.Row(table.ID, row), wire.ReshapeRequest_OPERATION_MOVE, target)
+	_, err := r.reshape(ctx, partition.Row(table.ID, row), operation{kind: wire.ReshapeRequest_OPERATION_MOVE, target: target})
 	return err
 }
 
 // Join joins the partition that holds row with its right sibling, moving it there first if need be.
 func (r *Router) Join(ctx context.Context, table *metadata.Table, row string) error {
 	return r.retry(ctx, func(*metadata.State) error {
-		end, err := r.reshape(ctx, partition.Row(table.ID, row), wire.ReshapeRequest_OPERATION_JOIN, 0)
+		end, err := r.reshape(ctx, partition.Row(table.ID, row), operation{kind: wire.ReshapeRequest_OPERATION_JOIN})
 		if err != nil {
 			return err
 		}

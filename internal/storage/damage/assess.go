@@ -3,7 +3,9 @@ package damage
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"maps"
 	"path"
 	"slices"
 	"strings"
@@ -69,15 +71,21 @@ type Finding struct {
 	Rows    []Rows
 	// Tables are those that have any slice of the segment, readable or not.
 	Tables []string
+
+	// foreign says that the file is whole, but not one that this release wrote under that name.
+	foreign bool
 }
 
 // Matters reports whether there is anything to be done. Backups never change, so one whose own rows are
 // all readable can keep the segment until it expires.
-func (f Finding) Matters() bool { return len(f.Rows)+len(f.Tables) > 0 }
+func (f Finding) Matters() bool { return len(f.Rows)+len(f.Tables) > 0 || f.foreign }
 
 // Problem says what is wrong, and with which rows.
 func (f Finding) Problem() string {
 	text := f.Err.Error()
+	if f.foreign {
+		return text
+	}
 	if lost := f.list(Lost); lost != "" {
 		text += "; it holds rows of " + lost + " that cannot be read"
 	}
@@ -106,6 +114,9 @@ func (f Finding) list(fate Fate) string {
 
 // Remedy says what to do.
 func (f Finding) Remedy() string {
+	if errors.Is(f.Err, segment.ErrNewerFormat) {
+		return "Upgrade this node."
+	}
 	var tables, backups []string
 	costly := false
 	for _, rows := range f.Rows {
@@ -135,11 +146,31 @@ func (f Finding) Remedy() string {
 	return text + "."
 }
 
-// Assess returns a finding for each of the surveyed segments that the index still needs.
-func Assess(ctx context.Context, state *metadata.State, surveys *segment.Surveys) ([]Finding, error) {
+// Diagnose surveys the segments that have faults, and returns a finding for each that the index still needs,
+// with the surveys, closed. A fault that a second reading does not bear out was in transit, and is left out.
+func Diagnose(ctx context.Context, library *segment.Library, faults map[partition.SegmentID]error, latest func() *metadata.State) (findings []Finding, surveys *segment.Surveys, err error) {
+	ids := slices.Sorted(maps.Keys(faults))
+	surveys, err = library.SurveyAll(ctx, slices.DeleteFunc(slices.Clone(ids), func(id partition.SegmentID) bool { return !segment.IsDamage(faults[id]) })...)
+	if err != nil {
+		return nil, nil, err
+	}
+	defer func() { err = errors.Join(err, surveys.Close()) }()
+	// A segment that was retired meanwhile may rightly have been deleted. The index says so before that happens.
+	state := latest()
 	a := assessment{surveys: surveys, findings: make(map[partition.SegmentID]*Finding)}
-	for _, id := range surveys.Damaged() {
-		a.findings[id] = &Finding{Segment: id, Err: surveys.Of(id).Err}
+	for _, id := range ids {
+		switch file := state.Segment(id); {
+		case file == nil || file.Refs == 0:
+		case surveys.Of(id) != nil:
+			a.findings[id] = &Finding{Segment: id, Err: surveys.Of(id).Err}
+		default:
+			// Every frame is sound, but it may be of another release, or not the file that was written.
+			if err := library.Verify(ctx, id, file.Bytes); segment.IsDamage(err) || errors.Is(err, segment.ErrNewerFormat) {
+				a.findings[id] = &Finding{Segment: id, Err: err, foreign: true}
+			} else if err != nil {
+				return nil, surveys, err
+			}
+		}
 	}
 	for table := range state.Tables("") {
 		for p := range state.Partitions(table.Range()) {
@@ -151,13 +182,10 @@ func Assess(ctx context.Context, state *metadata.State, surveys *segment.Surveys
 			a.view(ctx, Rows{Backup: backup.Info.Name}, piece.View)
 		}
 	}
-	var findings []Finding
-	for _, id := range surveys.Damaged() {
-		if file := state.Segment(id); file != nil && file.Refs > 0 {
-			findings = append(findings, *a.findings[id])
-		}
+	for _, id := range slices.Sorted(maps.Keys(a.findings)) {
+		findings = append(findings, *a.findings[id])
 	}
-	return findings, ctx.Err()
+	return findings, surveys, ctx.Err()
 }
 
 type assessment struct {

@@ -200,4 +200,3 @@ func (s *Survey) Persists(ctx context.Context) (bool, error) {
 	}
 	return false, errors.Join(readError(s.id, err), f.close())
 }
-
