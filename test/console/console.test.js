@@ -232,4 +232,6 @@ test("a dead node is put in words, and so is the loss of the console's own", asy
   await see("No answer from n3");
   federation.nodes[1].child.kill("SIGKILL");
   await page.getByRole("alert").getByText("The node does not answer").waitFor();
+  await page.getByRole("link", { name: "Overview" }).click();
+  await see("The federation's health is unknown.");
 });

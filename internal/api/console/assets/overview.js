@@ -5,12 +5,23 @@ import { bar, card, figures, fill, grid, h, link, node, notice, quiet } from "./
 import { count, percent, plural, rate, size, sum, words } from "./format.js";
 import { tableList } from "./table.js";
 
+// A status takes less than this even when other nodes hang.
+const patienceMillis = 8000;
+
 export function overviewPage({ ask }) {
-  const body = h("div", { class: "stack" });
+  const [verdict, body] = [h("div", { class: "stack" }), h("div", { class: "stack" })];
+  const doubt = () => fill(verdict, notice("warn", "The federation's health is unknown.", "This node has not answered. Try the console of another."));
   const refresh = async () => {
-    const [status, tables] = await Promise.all([ask("status"), ask("tables")]);
+    const timer = setTimeout(doubt, patienceMillis);
+    const status = await ask("status").catch((error) => {
+      // A request that a later one has replaced says nothing of the node.
+      if ((error.cause ?? error).name !== "AbortError") doubt();
+      throw error;
+    }).finally(() => clearTimeout(timer));
+    fill(verdict, health(status), upgradeNotice(status));
+    if (status.unknown) return fill(body, card("Copies", false, groupList(status)));
+    const tables = await ask("tables");
     fill(body,
-      h("div", { class: "stack" }, health(status), upgradeNotice(status)),
       totals(status),
       card("Nodes", quiet(`Level ${status.level} · ${balancerText(status.balancer)}`), nodeList(status.nodes)),
       card("Tables", quiet("Segments are in ", h("code", {}, status.segment_store)), tableList(tables)),
@@ -18,7 +29,7 @@ export function overviewPage({ ask }) {
         card("Copies", false, groupList(status)),
         card("Tasks since the founding", link("tasks", {}, "Timeline"), actionList(status.actions))));
   };
-  return { title: "Overview", parts: [h("h1", {}, "Federation"), body], refresh };
+  return { title: "Overview", parts: [h("h1", {}, "Federation"), h("div", { class: "stack" }, verdict, body)], refresh };
 }
 
 function health({ warnings, nodes, copies }) {
