@@ -28,6 +28,7 @@ import (
 // assemble builds the parts and starts them. They stop in the opposite order.
 func (n *Node) assemble() (err error) {
 	self := n.identity.Node
+	n.run(n.showPresence)
 	n.guardClock()
 	if n.yields, err = partitionscan.NewYieldPoint(); err != nil {
 		return err
@@ -128,7 +129,7 @@ func (n *Node) startReplicas() error {
 			return err
 		}
 	} else if slices.Equal(n.identity.Voters, []metadata.NodeID{n.identity.Node}) {
-		return n.replicas.missing(metadata.IndexGroup)
+		return n.withWayOut(n.replicas.missing(metadata.IndexGroup))
 	}
 	n.onClose(func() error { n.replicas.handOver(); return nil })
 	n.spawn(func(ctx context.Context) error {

@@ -172,7 +172,7 @@ func (d *dataDir) load() (*identity, error) {
 	if errors.Is(err, fs.ErrNotExist) {
 		groups, err := d.groups()
 		if err == nil && len(groups) > 0 {
-			err = fmt.Errorf("%s holds a node's data but no %s file; restore that file, or use an empty directory", d.path, identityFile)
+			err = d.lostIdentity(fmt.Sprintf("%s holds a node's data but no %s file", d.path, identityFile))
 		}
 		return nil, err
 	}
@@ -186,7 +186,7 @@ func (d *dataDir) load() (*identity, error) {
 	end := max(len(data)-crc32.Size, 0)
 	body, headed := bytes.CutPrefix(data[:end], fmt.Appendf(nil, identityHeader, max(format, metadata.Level1)))
 	if !headed || binary.BigEndian.Uint32(data[end:]) != crc32.Checksum(data[:end], castagnoli) {
-		return nil, fmt.Errorf("%s is damaged; restore it, or join the federation again with an empty data directory", path)
+		return nil, d.lostIdentity(path + " is damaged")
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()

@@ -7,7 +7,6 @@ import (
 	"os"
 	"time"
 
-	"github.com/spillway-db/spillway/internal/base/durable"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/recovery"
@@ -19,42 +18,6 @@ const seedFile = "SEED"
 
 // ownerCheckEvery is how long a node may go on after its store has been taken over.
 const ownerCheckEvery = 30 * time.Second
-
-// Recover takes a segment store over, and makes data the directory of the new federation's founder.
-// It may be run again until that node has started. A plan that it refuses is returned with the error.
-func Recover(ctx context.Context, data string, store objectstore.Store, options recovery.Options) (plan *recovery.Plan, err error) {
-	dir, err := openDataDir(ctx, data)
-	if err != nil {
-		return nil, err
-	}
-	defer func() { err = errors.Join(err, dir.Close()) }()
-	earlier, err := dir.load()
-	if err != nil {
-		return nil, err
-	}
-	if groups, err := dir.groups(); err != nil {
-		return nil, err
-	} else if len(groups) > 0 || (earlier != nil && !earlier.Recovered) {
-		return nil, fmt.Errorf("%s belongs to a node; recover into a new directory", dir.path)
-	}
-	if plan, err = recovery.Inspect(ctx, store, options); err != nil {
-		return nil, err
-	}
-	founder := newIdentity(founding)
-	founder.Segments, founder.Recovered = store.Location(), true
-	if err := plan.Check(); err != nil {
-		return plan, err
-	}
-	// With the identity first, a directory that is left unfinished cannot start as an empty federation.
-	if err := errors.Join(os.RemoveAll(dir.join(seedFile)), dir.save(founder)); err != nil {
-		return plan, err
-	}
-	seed, err := plan.TakeOver(ctx, founder.Federation)
-	if err != nil {
-		return plan, err
-	}
-	return plan, durable.WriteFile(dir.join(seedFile), seed)
-}
 
 // foundRecovered prepares the first start in a directory that Recover made.
 func (n *Node) foundRecovered(ctx context.Context) error {
@@ -89,4 +52,10 @@ func (n *Node) watchOwner(ctx context.Context) error {
 				objectstore.ErrWrongStore, n.store.Location(), owner)
 		}
 	}
+}
+
+// showPresence lets a recovery that cannot reach this node find it through the store.
+func (n *Node) showPresence(ctx context.Context) {
+	// A store that fails is reported by whatever needs it.
+	objectstore.ShowPresence(ctx, n.store, func(err error) { n.logger.Debug("cannot show in the store that this node is running", "error", err) })
 }

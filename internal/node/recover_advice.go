@@ -1,12 +1,37 @@
 package node
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
 )
+
+var errNoIdentity = errors.New("the node's identity is lost")
+
+// withWayOut adds the next step to damage that no other node can make good.
+func (n *Node) withWayOut(cause error) error {
+	if strings.Contains(cause.Error(), "spillway recover") {
+		return cause
+	}
+	others := ""
+	if len(n.identity.Peers) > 1 {
+		others = "stop the other nodes, add a --from for each of their data directories, and "
+	}
+	return fmt.Errorf("%w\nNo other node can repair this. To keep every write that can still be read, in a new data directory, %srun: %s",
+		cause, others, n.recoverCommand())
+}
+
+func (d *dataDir) lostIdentity(how string) error {
+	unknown := ""
+	if _, err := os.Stat(d.join(segmentsDir)); err != nil {
+		unknown = "add the --segments that the node had, and "
+	}
+	return fmt.Errorf("%w: %s\nRestore that file, or join the federation again with an empty data directory. If it has no other node, %srun: %s",
+		errNoIdentity, how, unknown, recoverCommand("", d.path))
+}
 
 // recoverCommand returns the command line that recovers from data directories into a new one beside the
 // first. segments is empty to use the store that they name.

@@ -205,7 +205,7 @@ func (r *replicas) create(id metadata.ServiceID, admitted metadata.Position) err
 // missing refuses to start a voter empty. It would have forgotten what it acknowledged, and could elect
 // a leader that lacks it.
 func (r *replicas) missing(id metadata.ServiceID) error {
-	return fmt.Errorf("%s is missing; restore it, or join the federation again with an empty data directory", r.node.dir.groupDir(id))
+	return fmt.Errorf("%s is missing", r.node.dir.groupDir(id))
 }
 
 func listedGroups(state *metadata.State, node metadata.NodeID) []metadata.ServiceID {

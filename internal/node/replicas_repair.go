@@ -33,7 +33,7 @@ func (r *replicas) quarantine(id metadata.ServiceID, cause error) error {
 		nodes, voters = len(slices.Collect(state.Nodes)), state.Index.Voters
 	}
 	if nodes < 2 || (id == metadata.IndexGroup && len(voters) < 3 && slices.Contains(voters, known.Node)) {
-		return cause
+		return r.node.withWayOut(cause)
 	}
 	r.node.logger.Error("a replica is damaged; it will be rebuilt if a majority of its group is sound", "group", id, "error", cause)
 	r.forgetSuspension(id)

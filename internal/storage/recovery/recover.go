@@ -4,9 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -31,38 +29,18 @@ const (
 // ErrDamage says that segments which the snapshot needs are missing or damaged.
 var ErrDamage = errors.New("segments are missing or damaged")
 
+var errRestless = errors.New("the recovery snapshot keeps changing, so the federation is still running")
+
 // Options says how to recover.
 type Options struct {
 	// Quick checks only that the segments exist, and not their checksums.
 	Quick bool
 	// AllowDamage goes ahead without some segments. Reads that need them fail.
 	AllowDamage bool
+	// Survivors, if set, add to what the store holds.
+	Survivors Survivors
 	// Progress, if set, is told how many bytes have been verified.
 	Progress func(done, total int64)
-}
-
-// Report is what a store can be recovered to.
-type Report struct {
-	// Federation is the id of the one that wrote the snapshot.
-	Federation string    `json:"federation"`
-	Taken      time.Time `json:"taken"`
-	Tables     []Table   `json:"tables"`
-	Backups    int       `json:"backups"`
-	Segments   int       `json:"segments"`
-	Bytes      int64     `json:"bytes"`
-	// Problems are about segments. Notes are about damage that was got round.
-	Problems []string `json:"problems"`
-	Notes    []string `json:"notes"`
-}
-
-// Table is how much of a table there is.
-type Table struct {
-	Name string `json:"name"`
-	// Complete is a time before which every acknowledged write is there, unless Damaged.
-	Complete   time.Time `json:"complete"`
-	Damaged    bool      `json:"damaged"`
-	Partitions int       `json:"partitions"`
-	Bytes      int64     `json:"bytes"`
 }
 
 // Plan is a snapshot whose segments have been looked for.
@@ -72,7 +50,10 @@ type Plan struct {
 	options Options
 	// owner is the federation that the store's marker named, if it had one.
 	owner string
-	from  snapshot
+	began time.Time
+	// stored is the store's snapshot, and from is that with what the survivors know.
+	stored, from snapshot
+	notes        []string
 	// checked holds what is wrong with each segment that has been looked at, which may be nil.
 	checked map[partition.SegmentID]error
 	highest partition.SegmentID
@@ -80,40 +61,59 @@ type Plan struct {
 
 // Inspect changes nothing, and is safe while the federation runs.
 func Inspect(ctx context.Context, store objectstore.Store, options Options) (*Plan, error) {
-	p := &Plan{store: store, options: options, checked: make(map[partition.SegmentID]error)}
-	var err error
-	if p.owner, err = objectstore.Owner(ctx, store); errors.Is(err, objectstore.ErrNotFound) || errors.Is(err, objectstore.ErrDamagedNote) {
-		p.Notes = append(p.Notes, err.Error())
-	} else if err != nil {
+	p, err := newPlan(ctx, store, options)
+	if err != nil {
 		return nil, err
 	}
 	return p, p.look(ctx)
 }
 
+func newPlan(ctx context.Context, store objectstore.Store, options Options) (p *Plan, err error) {
+	p = &Plan{store: store, options: options, began: time.Now().UTC(), checked: make(map[partition.SegmentID]error)}
+	if p.owner, err = objectstore.Owner(ctx, store); errors.Is(err, objectstore.ErrNotFound) || errors.Is(err, objectstore.ErrDamagedNote) {
+		p.notes, err = append(p.notes, err.Error()), nil
+	}
+	return p, err
+}
+
 // look brings the plan up to the newest snapshot. One that has been replaced may rightly lack segments.
 func (p *Plan) look(ctx context.Context) error {
 	for range maxLooks {
-		found, passed, err := newest(ctx, p.store, p.owner)
+		found, passed, err := p.newest(ctx)
 		if errors.Is(err, objectstore.ErrNotFound) {
 			continue
 		} else if err != nil {
 			return err
 		}
-		if p.from.State != nil && stem(p.from.State) == stem(found.State) {
+		if p.from.State != nil && (found.State == nil || (p.stored.State != nil && stem(p.stored.State) == stem(found.State))) {
 			return nil
 		}
-		if _, err := refound(found.State, metadata.Node{}, found.taken); err != nil {
+		p.stored, p.from, p.notes = found, found, append(p.notes, passed...)
+		if err := p.assess(ctx, false); err != nil || len(p.Problems) == 0 {
 			return err
-		}
-		p.from, p.Notes = found, append(p.Notes, passed...)
-		if err := p.verify(ctx); err != nil {
-			return err
-		}
-		if p.Report = describe(found, p.checked, p.Notes); len(p.Problems) == 0 {
-			return nil
 		}
 	}
-	return errors.New("the recovery snapshot keeps changing, so the federation is still running")
+	return errRestless
+}
+
+// assess works out the index to recover and its report. If write is set, it stores the survivors' cells.
+func (p *Plan) assess(ctx context.Context, write bool) error {
+	var rebuilt *Rebuilt
+	if p.options.Survivors != nil {
+		made, err := p.rebuild(ctx, write)
+		if err != nil {
+			return err
+		}
+		rebuilt, p.from = &made, snapshot{made.Index, p.stored.taken}
+	}
+	if _, err := refound(p.from.State, metadata.Node{}, p.from.taken); err != nil {
+		return err
+	}
+	if err := p.verify(ctx); err != nil {
+		return err
+	}
+	p.Report = p.describe(rebuilt)
+	return nil
 }
 
 // verify checks the snapshot's segments that have not been checked yet.
@@ -157,34 +157,8 @@ func (p *Plan) verify(ctx context.Context) (err error) {
 	return readers.Wait()
 }
 
-func describe(from snapshot, faults map[partition.SegmentID]error, notes []string) Report {
-	report := Report{Federation: from.Federation.ID, Taken: from.taken.UTC(), Tables: []Table{}, Problems: []string{}, Notes: append([]string{}, notes...)}
-	needs, damaged := make(map[partition.SegmentID][]string), make(map[string]bool)
-	for name, slice := range holders(from.State) {
-		needs[slice.Segment] = slices.Compact(append(needs[slice.Segment], name))
-		damaged[name] = damaged[name] || faults[slice.Segment] != nil
-	}
-	for _, id := range slices.Sorted(maps.Keys(needs)) {
-		report.Segments, report.Bytes = report.Segments+1, report.Bytes+from.Segment(id).Bytes
-		if faults[id] != nil {
-			report.Problems = append(report.Problems, fmt.Sprintf("%v; it is part of %s", faults[id], strings.Join(needs[id], " and ")))
-		}
-	}
-	for table := range from.Tables("") {
-		described := Table{Name: table.Name, Damaged: damaged[table.Name]}
-		for p := range from.Partitions(table.Range()) {
-			// A move stores all that its source had, so the present owner's time speaks for the range.
-			if flushed := from.Service(p.Owner).Flushed; described.Partitions == 0 || flushed.Before(described.Complete) {
-				described.Complete = flushed
-			}
-			described.Partitions, described.Bytes = described.Partitions+1, described.Bytes+p.View.Stats().Bytes
-		}
-		described.Complete = later(described.Complete, table.Created).UTC()
-		report.Tables = append(report.Tables, described)
-	}
-	report.Backups = len(slices.Collect(from.Backups("")))
-	return report
-}
+// Relocate has the plan go on in a copy of the store that was inspected.
+func (p *Plan) Relocate(copied objectstore.Store) { p.store = copied }
 
 // Check returns ErrDamage if the plan has problems that have not been accepted.
 func (p *Plan) Check() error {
@@ -209,6 +183,14 @@ func (p *Plan) TakeOver(ctx context.Context, federation string) ([]byte, error) 
 	}
 	if err := p.Check(); err != nil {
 		return nil, err
+	}
+	if p.options.Survivors != nil {
+		if err := p.assess(ctx, true); err != nil {
+			return nil, err
+		}
+		if err := p.Check(); err != nil {
+			return nil, err
+		}
 	}
 	// The store has the successor's snapshot before it has its name, so it is never without one.
 	successor := snapshot{p.from.Snapshot(), p.from.taken}
