@@ -68,8 +68,8 @@ type Member struct {
 	mu sync.Mutex
 	// pledge is nil unless the directory may be marked above the federation's level.
 	pledge *pledge
-	// inherited says that an earlier run may have pledged, in an edition that this one does not know.
-	inherited bool
+	// inherited is the mark that an earlier run left, until it is known whether that was a pledge.
+	inherited metadata.Level
 	pledged   notify.Broadcast
 }
 
@@ -80,7 +80,7 @@ type pledge struct {
 }
 
 // New returns a node's Member.
-func New(config Config) *Member { return &Member{config: config, inherited: true} }
+func New(config Config) *Member { return &Member{config: config, inherited: config.Directory.Level()} }
 
 // Release implements wire.LevelsServer.
 func (m *Member) Release(context.Context, *wire.ReleaseRequest) (*wire.ReleaseResponse, error) {
@@ -164,10 +164,9 @@ func (m *Member) Settle(ctx context.Context) error {
 // inherit takes over a pledge of an earlier run. That was made in the present edition at the latest.
 func (m *Member) inherit(ctx context.Context) error {
 	m.mu.Lock()
-	m.inherited = m.inherited && m.config.Directory.Level() > m.config.Index.State().Level()
 	inherited := m.inherited
 	m.mu.Unlock()
-	if !inherited {
+	if inherited <= m.config.Index.State().Level() {
 		return nil
 	}
 	if err := m.config.Index.Sync(ctx); err != nil {
@@ -175,10 +174,10 @@ func (m *Member) inherit(ctx context.Context) error {
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if state, marked := m.config.Index.State(), m.config.Directory.Level(); m.inherited && marked > state.Level() {
-		m.hold(pledge{level: marked, edition: state.Index.Edition})
+	if m.inherited != 0 {
+		m.hold(pledge{level: m.inherited, edition: m.config.Index.State().Index.Edition})
 	}
-	m.inherited = false
+	m.inherited = 0
 	return nil
 }
 
