@@ -130,6 +130,8 @@ type Balancer struct {
 func (a *Admin) Status(ctx context.Context) Status {
 	examined := make(chan examinations, 1)
 	go func() { examined <- a.examineAll(ctx) }()
+	upgrade := make(chan Upgrade, 1)
+	go func() { upgrade <- a.upgrade(ctx, a.Index.State(), false) }()
 	s := a.survey(a.look(ctx))
 	if a.Liveness.DownFor(s.state.Balancer) == 0 {
 		ctx, cancel := context.WithTimeout(ctx, answerLimit)
@@ -138,7 +140,7 @@ func (a *Admin) Status(ctx context.Context) Status {
 	}
 	s.examined = <-examined
 	status := s.status()
-	a.addReleases(ctx, s.state, &status)
+	status.addReleases(<-upgrade)
 	status.Settings = Settings{JournalSize: a.Overflow.JournalSize, PartitionSize: a.Overflow.PartitionSize}
 	return status
 }

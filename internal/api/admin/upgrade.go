@@ -3,7 +3,6 @@ package admin
 import (
 	"cmp"
 	"context"
-	"time"
 
 	"github.com/spillway-db/spillway/internal/base/wire"
 	"github.com/spillway-db/spillway/internal/cluster/levels"
@@ -12,9 +11,6 @@ import (
 
 // UnknownVersion is that of a node which is down, or runs the first release, which does not tell it.
 const UnknownVersion = "unknown"
-
-// releaseLimit is all that a frozen node's version may add to the time that Status takes.
-const releaseLimit = time.Second
 
 // Upgrade is how far an upgrade has got.
 type Upgrade struct {
@@ -72,6 +68,8 @@ func (u upgrades) FinishUpgrade(ctx context.Context, _ *wire.FinishUpgradeReques
 }
 
 func (a *Admin) upgrade(ctx context.Context, state *metadata.State, stale bool) Upgrade {
+	ctx, cancel := context.WithTimeout(ctx, answerLimit)
+	defer cancel()
 	releases := a.Levels.Survey(ctx, state)
 	upgrade := Upgrade{Level: state.Level(), NewestLevel: metadata.NewestLevel, Nodes: []NodeRelease{}, Obstacles: []string{}, Stale: stale}
 	for _, release := range releases {
@@ -90,19 +88,17 @@ func (a *Admin) upgrade(ctx context.Context, state *metadata.State, stale bool) 
 	return upgrade
 }
 
-// addReleases asks the nodes of status what they run.
-func (a *Admin) addReleases(ctx context.Context, state *metadata.State, status *Status) {
-	ctx, cancel := context.WithTimeout(ctx, releaseLimit)
-	defer cancel()
-	upgrade := a.upgrade(ctx, state, status.Stale)
+// addReleases takes what the nodes run from upgrade, which may be of an earlier revision.
+func (s *Status) addReleases(upgrade Upgrade) {
 	versions := make(map[metadata.NodeID]string)
 	for _, node := range upgrade.Nodes {
 		versions[node.ID] = node.Version
 	}
-	for at, node := range status.Nodes {
-		status.Nodes[at].Version = versions[node.ID]
+	s.CanFinishUpgrade = upgrade.CanFinish && upgrade.Level == s.Level && !s.Stale
+	for at, node := range s.Nodes {
+		version, asked := versions[node.ID]
+		s.Nodes[at].Version, s.CanFinishUpgrade = cmp.Or(version, UnknownVersion), s.CanFinishUpgrade && asked
 	}
-	status.CanFinishUpgrade = upgrade.CanFinish
 }
 
 // withLevel fills in what a node of the first release leaves out of its status.

@@ -94,15 +94,21 @@ func Verify(ctx context.Context, store Store, federationID string) error {
 // Owner returns the id of the federation that claimed the store, or ErrNotFound.
 func Owner(ctx context.Context, store Store) (string, error) { return readNote(ctx, store, markerName) }
 
+// Marker returns the store's Owner, and the level below which releases refuse the store.
+func Marker(ctx context.Context, store Store) (owner string, level metadata.Level, err error) {
+	owner, format, err := readNoteAndFormat(ctx, store, markerName)
+	return owner, metadata.Level(format), err
+}
+
 // Raise marks the federation's store so that releases below level refuse it. It never lowers the mark.
 func Raise(ctx context.Context, store Store, federationID string, level metadata.Level) error {
-	owner, format, err := readNoteAndFormat(ctx, store, markerName)
+	owner, marked, err := Marker(ctx, store)
 	switch {
 	case err != nil:
 		return err
 	case owner != federationID:
 		return fmt.Errorf("%w: %s belongs to federation %s, not %s", ErrWrongStore, store.Location(), owner, federationID)
-	case format >= int(level):
+	case marked >= level:
 		return nil
 	}
 	return store.Replace(ctx, markerName, encodeNote(int(level), federationID))

@@ -50,7 +50,9 @@ type Plan struct {
 	options Options
 	// owner is the federation that the store's marker named, if it had one.
 	owner string
-	began time.Time
+	// marked is the marker's level, which is above the snapshot's just after an upgrade is finished.
+	marked metadata.Level
+	began  time.Time
 	// stored is the store's snapshot, and from is that with what the survivors know.
 	stored, from snapshot
 	notes        []string
@@ -70,7 +72,7 @@ func Inspect(ctx context.Context, store objectstore.Store, options Options) (*Pl
 
 func newPlan(ctx context.Context, store objectstore.Store, options Options) (p *Plan, err error) {
 	p = &Plan{store: store, options: options, began: time.Now().UTC(), checked: make(map[partition.SegmentID]error)}
-	if p.owner, err = objectstore.Owner(ctx, store); errors.Is(err, objectstore.ErrNotFound) || errors.Is(err, objectstore.ErrDamagedNote) {
+	if p.owner, p.marked, err = objectstore.Marker(ctx, store); errors.Is(err, objectstore.ErrNotFound) || errors.Is(err, objectstore.ErrDamagedNote) {
 		p.notes, err = append(p.notes, err.Error()), nil
 	}
 	return p, err
@@ -195,8 +197,12 @@ func (p *Plan) TakeOver(ctx context.Context, federation string) ([]byte, error) 
 	// The store has the successor's snapshot before it has its name, so it is never without one.
 	successor := snapshot{p.from.Snapshot(), p.from.taken}
 	successor.Federation.ID, successor.LastID = federation, max(successor.LastID, uint64(p.highest))+idLeap
+	successor.Federation.StoredLevel = max(successor.Level(), p.marked).Stored()
 	if err := successor.write(ctx, p.store); err != nil {
 		return nil, err
 	}
-	return successor.encode(), objectstore.Inherit(ctx, p.store, federation)
+	if err := objectstore.Inherit(ctx, p.store, federation); err != nil {
+		return nil, err
+	}
+	return successor.encode(), objectstore.Raise(ctx, p.store, federation, successor.Level())
 }
