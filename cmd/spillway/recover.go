@@ -120,7 +120,7 @@ func printRecovery(out *printer, report recovery.Report, salvaged bool) {
 		out.printf("If a node's data directory survives, --from keeps the later writes in it too.\n")
 	}
 	if len(report.Signs) > 0 {
-		out.printf("The old federation is still running, so a recovery would be refused without --force:\n  %s\n", strings.Join(report.Signs, "\n  "))
+		out.printf("The old federation is still running, so a recovery from its own store would be refused without --force:\n  %s\n", strings.Join(report.Signs, "\n  "))
 	}
 	for _, note := range report.Notes {
 		out.printf("Note: %s.\n", note)

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/spillway-db/spillway/internal/access/certs"
@@ -169,7 +170,7 @@ func (r *recovering) refusal() error {
 		return nil
 	}
 	return fmt.Errorf("%w:\n  %s\nA recovery would stop its nodes for good, and give up the writes that only their journals hold. Nothing has been changed.\n"+
-		"Stop every node, and name each data directory that survives with --from. To go ahead regardless, or to rehearse on a copy of the store, give --force",
+		"Stop every node, and name each data directory that survives with --from. To go ahead regardless, give --force",
 		ErrAlive, strings.Join(r.signs, "\n  "))
 }
 
@@ -182,7 +183,7 @@ func (r *recovering) examine(ctx context.Context) (*vitals.Examiner, error) {
 	if err != nil {
 		return nil, err
 	}
-	examiner := &vitals.Examiner{Store: r.store, Snapshotted: taken, Peers: make(map[string]string), ReadOnly: r.DryRun, Waiting: r.Waiting}
+	examiner := &vitals.Examiner{Store: r.store, Peers: make(map[string]string), ReadOnly: r.DryRun, Waiting: r.Waiting}
 	if r.Waiting == nil {
 		examiner.Waiting = func(string) {}
 	}
@@ -193,9 +194,13 @@ func (r *recovering) examine(ctx context.Context) (*vitals.Examiner, error) {
 		}
 	}
 	if stored != nil {
-		examiner.Federation = stored.Federation.ID
+		examiner.Federation, examiner.Elsewhere = stored.Federation.ID, stored.Federation.Segments != r.store.Location()
 		for member := range stored.Nodes {
 			examiner.Peers[member.Peer] = member.Name
+			// There is no next snapshot to wait for, if every node's directory is locked here.
+			if !slices.ContainsFunc(r.sources, func(one *source) bool { return one.identity.Node == member.ID }) {
+				examiner.Snapshotted = taken
+			}
 		}
 	}
 	if r.Certs != "" {
@@ -208,7 +213,7 @@ func (r *recovering) examine(ctx context.Context) (*vitals.Examiner, error) {
 	r.signs = r.lockedHolder()
 	examiner.Settled = len(r.signs) > 0
 	found, err := examiner.Examine(ctx)
-	r.signs, r.notes = append(r.signs, found.Signs...), append(r.notes, found.Unknown...)
+	r.signs, r.notes = append(r.signs, found.Signs...), append(r.notes, found.Notes...)
 	return examiner, err
 }
 

@@ -4,8 +4,11 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net"
 	"strings"
 	"syscall"
+
+	"google.golang.org/grpc"
 )
 
 // Presence is what a probe found at an address.
@@ -25,25 +28,42 @@ const (
 // foreignRefusal starts the reason that a node of any release gives to another federation's.
 const foreignRefusal = "it belongs to federation "
 
+// Contact is the result of a probe.
+type Contact struct {
+	Presence Presence
+
+	address  string
+	greeting hello
+	security Security
+}
+
 // Probe finds out, from outside a federation, whether one of its nodes listens at address. security is
 // used only if the node asks for it, and may be nil.
-func Probe(ctx context.Context, address, federation string, security Security) Presence {
-	ask := func(security Security) error {
-		conn, _, err := connect(ctx, dialTCP, security, address, hello{Channel: identifyChannel, Federation: federation})
+func Probe(ctx context.Context, address, federation string, security Security) Contact {
+	ask := func(security Security) (Contact, error) {
+		conn, node, err := connect(ctx, dialTCP, security, address, hello{Channel: identifyChannel, Federation: federation})
 		if err == nil {
 			Discard(conn)
 		}
-		return err
+		return Contact{presenceOf(err), address, hello{Channel: rpcChannel, Federation: federation, To: node}, security}, err
 	}
-	err := ask(nil)
-	found := presenceOf(err)
-	if found == Guarded && security != nil {
+	// The contact says all that matters of the error.
+	plain, _ := ask(nil)
+	if plain.Presence == Guarded && security != nil {
 		// Certificates that fail may only have expired, so that says nothing.
-		if err = ask(security); err == nil || isForeign(err) {
-			found = presenceOf(err)
+		if secured, err := ask(security); err == nil || isForeign(err) {
+			return secured
 		}
 	}
-	return found
+	return plain
+}
+
+// Dial connects to the RPCListener of a node that is Present.
+func (c Contact) Dial() (*grpc.ClientConn, error) {
+	return newClientConn(func(ctx context.Context) (net.Conn, error) {
+		conn, _, err := connect(ctx, dialTCP, c.security, c.address, c.greeting)
+		return conn, err
+	})
 }
 
 func isForeign(err error) bool {

@@ -9,7 +9,11 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
 	"github.com/spillway-db/spillway/internal/base/notify"
+	"github.com/spillway-db/spillway/internal/base/wire"
 	"github.com/spillway-db/spillway/internal/cluster/peer"
 	"github.com/spillway-db/spillway/internal/storage/objectstore"
 )
@@ -36,7 +40,10 @@ type Examiner struct {
 	Security peer.Security
 	// Snapshotted is when the store's recovery snapshot was taken.
 	Snapshotted time.Time
-	// ReadOnly forbids a knock, without which an idle node that is out of reach is not found in a bucket.
+	// Elsewhere says that the store is not where the federation was founded with it, and so may be a copy.
+	Elsewhere bool
+	// ReadOnly forbids writes to the store. Without them a copy is not told from the original, and an idle node
+	// that is out of reach is not found in a bucket.
 	ReadOnly bool
 	// Settled says that the caller has a sign of life already, so that no wait is called for.
 	Settled bool
@@ -50,8 +57,8 @@ type Examiner struct {
 // Findings are sentences without their full stops.
 type Findings struct {
 	Signs []string
-	// Unknown is what could not be found out.
-	Unknown []string
+	// Notes say what could not be found out, or does not count.
+	Notes []string
 }
 
 // Examine returns at once if it finds a sign of life, or if every address refuses it and the store is quiet.
@@ -96,8 +103,8 @@ func (e *Examiner) Examine(ctx context.Context) (found Findings, err error) {
 // probe asks at every address, and reports whether one was silent. The first answer ends the wait for the rest.
 func (e *Examiner) probe(ctx context.Context, found *Findings) (silent bool) {
 	addresses := slices.Sorted(maps.Keys(e.Peers))
-	answers, turns := make([]peer.Presence, len(addresses)), make(chan struct{}, maxProbes)
-	ctx, cancel := context.WithCancel(ctx)
+	answers, turns := make([]peer.Contact, len(addresses)), make(chan struct{}, maxProbes)
+	probing, cancel := context.WithCancel(ctx)
 	defer cancel()
 	hurry := sync.OnceFunc(func() { time.AfterFunc(lookEvery, cancel) })
 	var probes sync.WaitGroup
@@ -105,31 +112,64 @@ func (e *Examiner) probe(ctx context.Context, found *Findings) (silent bool) {
 		turns <- struct{}{}
 		probes.Go(func() {
 			defer func() { <-turns }()
-			if answers[i] = peer.Probe(ctx, address, e.Federation, e.Security); answers[i] >= peer.Guarded {
+			if answers[i] = peer.Probe(probing, address, e.Federation, e.Security); answers[i].Presence >= peer.Guarded {
 				hurry()
 			}
 		})
 	}
 	probes.Wait()
+	if e.isCopy(ctx, answers) {
+		found.Notes = append(found.Notes, "the old federation is still running, but "+e.Store.Location()+" is a copy of its store, so it is not disturbed")
+		return false
+	}
 	for i, address := range addresses {
-		switch name := e.Peers[address]; answers[i] {
+		switch name := e.Peers[address]; answers[i].Presence {
 		case peer.Present:
 			found.Signs = append(found.Signs, fmt.Sprintf("a node answers at %s, the address of %s", address, name))
 		case peer.Guarded:
 			found.Signs = append(found.Signs, fmt.Sprintf("a node that requires TLS answers at %s, the address of %s (with --certs it is asked which federation it belongs to)", address, name))
 		case peer.Silent:
-			silent, found.Unknown = true, append(found.Unknown, fmt.Sprintf("%s, the address of %s, neither answers nor refuses, so that node may be running", address, name))
+			silent, found.Notes = true, append(found.Notes, fmt.Sprintf("%s, the address of %s, neither answers nor refuses, so that node may be running", address, name))
 		case peer.Absent:
 		}
 	}
 	return silent
 }
 
+// isCopy reports whether nodes answer, and each says that it cannot find in its own store a proof that was
+// left in this one. Any failure leaves them as signs of life.
+func (e *Examiner) isCopy(ctx context.Context, answers []peer.Contact) (copied bool) {
+	running := slices.DeleteFunc(slices.Clone(answers), func(c peer.Contact) bool { return c.Presence < peer.Guarded })
+	if !e.Elsewhere || e.ReadOnly || len(running) == 0 {
+		return false
+	}
+	proof, err := objectstore.WriteProof(ctx, e.Store)
+	if err != nil {
+		return false
+	}
+	copied = !slices.ContainsFunc(running, func(c peer.Contact) bool { return !denies(ctx, c, proof) })
+	return objectstore.RemoveProof(ctx, e.Store, proof) == nil && copied
+}
+
+func denies(ctx context.Context, node peer.Contact, proof string) bool {
+	if node.Presence != peer.Present {
+		return false
+	}
+	conn, err := node.Dial()
+	if err != nil {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(ctx, Watch)
+	defer cancel()
+	_, err = wire.NewWitnessClient(conn).CheckProof(ctx, &wire.CheckProofRequest{Proof: proof})
+	return conn.Close() == nil && status.Code(err) == codes.FailedPrecondition
+}
+
 func (e *Examiner) checkLock(ctx context.Context, found *Findings) error {
 	for deadline := time.Now().Add(dyingLimit); objectstore.TakesLocks(e.Store); {
 		used, err := objectstore.InUse(e.Store)
 		if err != nil {
-			found.Unknown = append(found.Unknown, fmt.Sprintf("cannot tell whether a node has the store locked: %v", err))
+			found.Notes = append(found.Notes, fmt.Sprintf("cannot tell whether a node has the store locked: %v", err))
 		}
 		if !used {
 			break
