@@ -8,8 +8,6 @@ import (
 	"time"
 
 	"cloud.google.com/go/bigtable/admin/apiv2/adminpb"
-	"cloud.google.com/go/bigtable/apiv2/bigtablepb"
-	"github.com/anishathalye/porcupine"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -115,22 +113,11 @@ func (b *backup) compareLedger(ctx context.Context, node *launch.Node) error {
 
 // compareRegisters enters the backup in the history, as a read of every register.
 func (b *backup) compareRegisters(ctx context.Context, node *launch.Node) error {
-	request := &bigtablepb.ReadRowsRequest{TableName: b.table(), Rows: &bigtablepb.RowSet{}}
-	for register := range registers {
-		request.Rows.RowKeys = append(request.Rows.RowKeys, registerKey(register))
+	rows, err := b.tb.readRegisters(ctx, node, b.table())
+	if err == nil {
+		b.tb.history.addReads(rows, b.began, b.ended)
 	}
-	rows, err := b.tb.read(ctx, node, request)
-	if err != nil {
-		return err
-	}
-	for register := range registers {
-		var out output
-		if at, found := slices.BinarySearchFunc(rows, string(registerKey(register)), compareKey); found {
-			out.state = stateOf(rows[at])
-		}
-		b.tb.history.add(porcupine.Operation{Input: input{register: register, kind: get}, Output: out, Call: b.began, Return: b.ended})
-	}
-	return nil
+	return err
 }
 
 func (b *backup) deleteTable(ctx context.Context, node *launch.Node) error {

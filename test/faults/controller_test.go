@@ -75,10 +75,16 @@ func serve(t *testing.T, listener net.Listener, handle func(net.Conn)) {
 }
 
 func (c *controller) answer(conn net.Conn) {
-	var report inject.Report
-	if json.NewDecoder(conn).Decode(&report) != nil {
-		return
+	// The connection ends with its node, which may be killed at any step.
+	for reports, answers := json.NewDecoder(conn), json.NewEncoder(conn); ; {
+		var report inject.Report
+		if reports.Decode(&report) != nil || answers.Encode(c.decide(report)) != nil {
+			return
+		}
 	}
+}
+
+func (c *controller) decide(report inject.Report) inject.Orders {
 	c.mu.Lock()
 	watch, orders := c.watcher, inject.Orders{As: c.failure, Skew: c.skews[report.Node], Patience: c.hurried[report.Node], Without: c.without}
 	c.mu.Unlock()
@@ -87,7 +93,7 @@ func (c *controller) answer(conn net.Conn) {
 	} else {
 		orders.Fail = watch != nil && watch(report.Node, report.Step)
 	}
-	_ = json.NewEncoder(conn).Encode(orders) // The node may have been killed at this step.
+	return orders
 }
 
 // watch replaces the watcher. With nil, every step goes ahead.

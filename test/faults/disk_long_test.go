@@ -4,8 +4,9 @@ package faults
 
 import (
 	"fmt"
-	"sync"
 	"testing"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/spillway-db/spillway/internal/testing/inject"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
@@ -16,15 +17,19 @@ func TestLongPowerLossAtEverySync(t *testing.T) {
 	seed := testutil.Seed(t)
 	syncs := live(t, seed, outage{})
 	t.Logf("a life has %d syncs", syncs)
-	var running sync.WaitGroup
-	for _, fails := range []bool{false, true} {
-		running.Go(func() {
-			for o := (outage{1, fails}); o.nth <= syncs; o.nth++ {
-				t.Run(fmt.Sprint(o), func(t *testing.T) { live(t, seed+uint64(o.nth), o) })
-			}
-		})
+	// A life waits for its disk and its planner about as long as it computes.
+	const livesAtOnce = 4
+	var running errgroup.Group
+	running.SetLimit(livesAtOnce)
+	for nth := int64(1); nth <= syncs; nth++ {
+		for _, o := range []outage{{nth, false}, {nth, true}} {
+			running.Go(func() error {
+				t.Run(fmt.Sprint(o), func(t *testing.T) { live(t, seed+uint64(nth), o) })
+				return nil
+			})
+		}
 	}
-	running.Wait()
+	testutil.Must(t, running.Wait())
 }
 
 func TestLongEveryFileOfAReplicaIsRebuilt(t *testing.T) {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"strings"
 	"sync"
 
@@ -150,6 +151,26 @@ func (h *history) add(operation porcupine.Operation) {
 		h.latest[in.register] = in.value
 	}
 	h.operations[in.register] = append(h.operations[in.register], operation)
+}
+
+// readRegisters reads all of them in one request.
+func (c *cluster) readRegisters(ctx context.Context, node *launch.Node, table string) ([]row, error) {
+	request := &bigtablepb.ReadRowsRequest{TableName: table, Rows: &bigtablepb.RowSet{}}
+	for register := range registers {
+		request.Rows.RowKeys = append(request.Rows.RowKeys, registerKey(register))
+	}
+	return c.read(ctx, node, request)
+}
+
+// addReads records that each register was as rows have it, at some time from began to ended.
+func (h *history) addReads(rows []row, began, ended int64) {
+	for register := range registers {
+		var out output
+		if at, found := slices.BinarySearchFunc(rows, string(registerKey(register)), compareKey); found {
+			out.state = stateOf(rows[at])
+		}
+		h.add(porcupine.Operation{Input: input{register: register, kind: get}, Output: out, Call: began, Return: ended})
+	}
 }
 
 func stateOf(r row) state { return state{r.latest("value"), counter([]byte(r.latest("count")))} }

@@ -15,7 +15,7 @@ import (
 var (
 	casePattern = flag.String("cases", "", "run only the cases of the task sweep whose descriptions match this")
 	// A trial mostly waits for elections, so several federations share a core.
-	stages = flag.Int("stages", 8, "how many federations run its cases at once")
+	stages = flag.Int("stages", 8, "how many federations run cases of the task sweep at once")
 )
 
 func TestLongEveryStepOfEveryTask(t *testing.T) {
@@ -25,13 +25,14 @@ func TestLongEveryStepOfEveryTask(t *testing.T) {
 		for i := range tasks {
 			cases = append(cases, c.cases(&tasks[i])...)
 		}
+		t.Logf("the whole sweep has %d cases", len(cases))
 		wanted := regexp.MustCompile(*casePattern)
 		cases = slices.DeleteFunc(cases, func(one sweepCase) bool { return !wanted.MatchString(one.String()) })
 		c.random.Shuffle(len(cases), func(i, j int) { cases[i], cases[j] = cases[j], cases[i] })
 	})
 	var (
-		next, missed atomic.Int64
-		running      sync.WaitGroup
+		next, missed, reuses atomic.Int64
+		running              sync.WaitGroup
 	)
 	for stage := range *stages {
 		running.Go(func() {
@@ -50,11 +51,15 @@ func TestLongEveryStepOfEveryTask(t *testing.T) {
 				}
 				// Every table has been deleted, so any file that stays has leaked.
 				c.awaitDeletion(c.segmentFiles())
+				reuses.Add(c.reuses.Load())
 			})
 		})
 	}
 	running.Wait()
-	t.Logf("%d cases, of which %d were not reached", len(cases), missed.Load())
+	t.Logf("%d cases, of which %d were not reached; %d log files reused", len(cases), missed.Load(), reuses.Load())
+	if *casePattern == "" && reuses.Load() == 0 {
+		t.Error("no log file was reused")
+	}
 	if int(missed.Load()) > len(cases)/10 {
 		t.Error("too many steps were not reached")
 	}

@@ -1,12 +1,15 @@
 package faults
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/internal/tools/launch"
 )
@@ -48,6 +51,8 @@ type trial struct {
 	stepping sync.Mutex
 	taken    []step
 	over     bool
+	lastStep atomic.Int64
+	stepped  notify.Broadcast
 	// struck is closed once the mishap has happened.
 	struck chan struct{}
 }
@@ -64,7 +69,8 @@ func (c *cluster) play(one sweepCase) []step {
 	}()
 	insist(c, tr.move(middle, tr.source))
 	one.task.prepare(tr)
-	stop := tr.traffic(trickle, tr.contend, tr.extendBy(1), tr.tally)
+	tr.lastStep.Store(tr.now())
+	stop := tr.traffic(trickle, tr.paced(tr.contend), tr.paced(tr.extendBy(1)), tr.paced(tr.tally))
 	done := make(chan struct{})
 	var restart sync.WaitGroup
 	restart.Go(func() { tr.recover(done) })
@@ -86,6 +92,19 @@ func (c *cluster) play(one sweepCase) []step {
 	return tr.taken
 }
 
+// paced keeps a client busy while the task is taking steps, and slows it through the long waits for a planner
+// or an election. Requests in those waits would otherwise take most of a sweep's processor time.
+func (tr *trial) paced(client turn) turn {
+	const busyFor, slowPause = 4 * trickle, 12 * trickle
+	return func(ctx context.Context, node *launch.Node) error {
+		stepped, quiet := tr.stepped.Next(), tr.now()-tr.lastStep.Load() > int64(busyFor)
+		if quiet && notify.Wait(ctx, stepped, slowPause) != nil {
+			return nil //nolint:nilerr // The client is being stopped.
+		}
+		return client(ctx, node)
+	}
+}
+
 func (tr *trial) disarm() {
 	tr.watch(nil)
 	tr.stepping.Lock()
@@ -102,6 +121,8 @@ func (tr *trial) see(_, name string) (fail bool) {
 	if tr.over || (len(tr.taken) == 0 && tr.task.first != "" && name != tr.task.first) {
 		return false
 	}
+	tr.lastStep.Store(tr.now())
+	tr.stepped.Notify()
 	next := step{name, 1}
 	for slices.Contains(tr.taken, next) {
 		next.nth++

@@ -153,9 +153,14 @@ func (tb *table) traffic(pause time.Duration, clients ...turn) (stop func()) {
 func (tb *table) verdict() error {
 	tb.t.Helper()
 	ctx := tb.patience()
-	for register := range registers {
-		tb.eventually(func() error { return tb.perform(ctx, tb.anyNode(), input{register: register, kind: get}) })
-	}
+	tb.eventually(func() error {
+		began := tb.now()
+		rows, err := tb.readRegisters(ctx, tb.anyNode(), tb.name)
+		if err == nil {
+			tb.history.addReads(rows, began, tb.now())
+		}
+		return tb.excuse(err)
+	})
 	tb.eventually(func() error { return tb.scan(ctx, tb.anyNode(), "", "", false) })
 	tb.eventually(func() error { return tb.excuse(tb.checkTallies(ctx, tb.anyNode())) })
 	tb.mu.Lock()

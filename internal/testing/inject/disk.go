@@ -15,7 +15,10 @@ import (
 	"syscall"
 )
 
-const sectorBytes = 512
+const (
+	sectorBytes = 512
+	pageBytes   = 4 << 10
+)
 
 // Disk is a directory that records what has been synced elsewhere on its file system. It promises only
 // what POSIX does: syncing a file saves its contents and not its name, and syncing a directory saves
@@ -98,10 +101,7 @@ func (d Disk) syncDir(path string) (err error) {
 	if err != nil {
 		return err
 	}
-	data, err := json.Marshal(live)
-	if err == nil {
-		err = d.put(d.listing(path), data)
-	}
+	err = d.putListing(path, live)
 	for name, id := range synced {
 		if _, kept := live[name]; id == 0 && !kept {
 			// A new directory of that name starts empty.
@@ -109,6 +109,24 @@ func (d Disk) syncDir(path string) (err error) {
 		}
 	}
 	return err
+}
+
+// putListing writes over the last listing if it can, since making and deleting a file for each sync
+// costs more than all else that the disk does. No kill tears a write within one page.
+func (d Disk) putListing(dir string, live entries) error {
+	data, err := json.Marshal(live)
+	if err != nil {
+		return err
+	}
+	if len(data) > pageBytes {
+		return d.put(d.listing(dir), data)
+	}
+	file, err := os.OpenFile(d.listing(dir), os.O_WRONLY|os.O_CREATE, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = file.Write(data)
+	return errors.Join(err, file.Close())
 }
 
 func (d Disk) entries(dir string) (live, synced entries, err error) {
@@ -126,7 +144,8 @@ func (d Disk) entries(dir string) (live, synced entries, err error) {
 	}
 	data, err := readIfPresent(d.listing(dir))
 	if len(data) > 0 {
-		err = json.Unmarshal(data, &synced)
+		// The end of a longer listing may follow.
+		err = json.NewDecoder(bytes.NewReader(data)).Decode(&synced)
 	}
 	return live, synced, err
 }

@@ -90,13 +90,27 @@ func Step(name string, failure error) error {
 	return nil
 }
 
+// idle has connections to the test. Each carries one step at a time, since the test may hold a step up.
+var idle = make(chan net.Conn, 16)
+
 func ask(report Report) (orders Orders, err error) {
-	conn, err := net.Dial("unix", os.Getenv(SocketVariable))
-	if err != nil {
-		return orders, err
+	var conn net.Conn
+	select {
+	case conn = <-idle:
+	default:
+		if conn, err = net.Dial("unix", os.Getenv(SocketVariable)); err != nil {
+			return orders, err
+		}
 	}
 	if err = json.NewEncoder(conn).Encode(report); err == nil {
 		err = json.NewDecoder(conn).Decode(&orders)
+	}
+	if err == nil {
+		select {
+		case idle <- conn:
+			return orders, nil
+		default:
+		}
 	}
 	return orders, errors.Join(err, conn.Close())
 }

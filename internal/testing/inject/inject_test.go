@@ -1,6 +1,7 @@
 package inject
 
 import (
+	"fmt"
 	"io/fs"
 	"maps"
 	"os"
@@ -45,6 +46,25 @@ func TestPowerLossKeepsOnlyWhatWasSynced(t *testing.T) {
 	}))
 	if want := map[string]string{"overwritten": "old", "deleted": "old", "replaced": "old", "name only": ""}; !maps.Equal(left, want) {
 		t.Fatalf("got %q, want %q", left, want)
+	}
+}
+
+func TestListingMayGrowAndShrink(t *testing.T) {
+	disk, root := Disk(t.TempDir()), t.TempDir()
+	name := func(i int) string { return filepath.Join(root, fmt.Sprintf("%060d", i)) }
+	held := 0
+	for _, files := range []int{5, 2, 100, 3, 0} {
+		for ; held < files; held++ {
+			testutil.Must(t, os.WriteFile(name(held), nil, 0o600))
+		}
+		for ; held > files; held-- {
+			testutil.Must(t, os.Remove(name(held-1)))
+		}
+		testutil.Must(t, disk.Sync(root))
+		testutil.Must(t, disk.LosePower(root, func() bool { return false }))
+		if left, err := os.ReadDir(root); err != nil || len(left) != files {
+			t.Fatalf("%d files are left of %d: %v", len(left), files, err)
+		}
 	}
 }
 
