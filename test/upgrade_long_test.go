@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
@@ -229,6 +230,54 @@ func TestLongLoneNodeStaysAtLevelOneUntilItsUpgradeIsFinished(t *testing.T) {
 	old.refuses(t, "upgrade spillway", node.Args...)
 	f.start(node)
 	tr.verify(node)
+	f.kill(node)
+	old.refusesFinishedData(t, f.Segments(), node)
+}
+
+// A finish takes a few milliseconds, so the kills fall before, between and after its steps.
+func TestLongKillDuringAFinishLeavesTheNodeAtOneLevel(t *testing.T) {
+	t.Parallel()
+	old, current := releases(t)
+	f := startFederation(t, 0)
+	f.Binary = string(old)
+	node, tr := f.add(), f.newTraffic()
+	tr.mixed(node)
+	tr.awaitRows(50)
+	tr.stop()
+	// Each round waits longer, until one finish gets through.
+	for delay := 100 * time.Microsecond; ; delay += delay / 2 {
+		f.kill(node)
+		node.SetBinary(string(current))
+		f.start(node)
+		op, finished := f.operate(node), make(chan error)
+		go func() { _, err := op.FinishUpgrade(t.Context()); finished <- err }()
+		time.Sleep(delay)
+		f.kill(node)
+		outcome := <-finished
+		identity, err := os.ReadFile(filepath.Join(node.Data, "IDENTITY"))
+		testutil.Must(t, err)
+		marked := strings.HasPrefix(string(identity), "spillway data directory, format 2\n")
+		if marked {
+			old.refuses(t, "upgrade spillway", node.Args...)
+		}
+		f.start(node)
+		level := f.operate(node).status().Level
+		t.Logf("killed after %v: marked %v, level %d", delay, marked, level)
+		if level == metadata.Level2 && marked {
+			break
+		}
+		if level != metadata.Level1 || outcome == nil {
+			t.Fatalf("the finish returned %v", outcome)
+		}
+		f.kill(node)
+		node.SetBinary(string(old))
+		f.start(node)
+	}
+	tr.verify(node)
+	testutil.Eventually(t, limit, func() error {
+		output, err := old.try(t, "recover", "--segments", f.Segments(), "--dry-run")
+		return expect(err != nil && strings.Contains(output, "has store format 2"), "the old release still reads the store: %s", output)
+	})
 	f.kill(node)
 	old.refusesFinishedData(t, f.Segments(), node)
 }
