@@ -84,7 +84,7 @@ func TestLevelRisesOnlyOnFinishAndThenKeepsOlderNodesOut(t *testing.T) {
 	expectMarks(t, f, metadata.Level2)
 
 	// The first release leaves its level out. It may have been described to before the rise.
-	conn, err := peer.DialJoin(f.Nodes[0].PeerAddress(), peer.Security{})
+	conn, err := peer.DialJoin(f.Nodes[0].PeerAddress(), nil)
 	testutil.Must(t, err)
 	defer func() { testutil.Must(t, conn.Close()) }()
 	store, err := objectstore.Open(t.Context(), f.Configs[0].Segments, objectstore.Options{})

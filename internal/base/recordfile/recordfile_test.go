@@ -8,7 +8,7 @@ import (
 )
 
 func TestOnlyAnIntactFileOfTheRightFormatIsRead(t *testing.T) {
-	format := Format[[]string]{"test file", 1}
+	format := Format[[]string]{Kind: "test file", Version: 1}
 	file := format.Encode([]string{"a", "\n"})
 	if got, err := format.Decode("f", file); err != nil || !slices.Equal(got, []string{"a", "\n"}) {
 		t.Fatalf("got %q, %v", got, err)
@@ -22,7 +22,7 @@ func TestOnlyAnIntactFileOfTheRightFormatIsRead(t *testing.T) {
 			}
 		}
 	}
-	for want, other := range map[string]Format[[]string]{"test file format 2": {"test file", 2}, "is not a test file": {"other", 1}} {
+	for want, other := range map[string]Format[[]string]{"test file format 2": {Kind: "test file", Version: 2}, "is not a test file": {Kind: "other", Version: 1}} {
 		if _, err := format.Decode("f", other.Encode(nil)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
