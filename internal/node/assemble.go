@@ -42,7 +42,7 @@ func (n *Node) assemble() (err error) {
 	}
 	n.index = metaindex.NewClient(n.network, n.identity.Voters, n.logger)
 	n.index.Health = n.health
-	n.segments = n.openLibrary(n.disks.store.Guard(n.store))
+	n.segments = n.openLibrary(n.rewind.spare(n.disks.store.Guard(n.store)))
 	n.indexServer = metaindex.NewServer(n.index)
 	n.pins = collector.NewPins(n.index.State)
 	balancingConfig := balancerservice.Config{Node: self, Network: n.network, Index: n.index, Liveness: n.gossip, Health: n.health, Logger: n.logger}
@@ -51,7 +51,7 @@ func (n *Node) assemble() (err error) {
 	n.router = router.New(router.Config{Node: self, Network: n.network, Index: n.index, Alive: n.gossip.Alive})
 	n.host = dataservice.NewHost(dataservice.Config{
 		Node: self, Network: n.network, Index: n.index, Segments: n.segments, Pins: n.pins, Overflow: n.config.Overflow,
-		Evaluate: mutation.Evaluate, Warm: n.router.Warm, Advise: n.balancer.Advise, Maintain: n.maintain,
+		Evaluate: mutation.Evaluate, Warm: n.router.Warm, Advise: n.balancer.Advise, Maintain: n.maintain, Vet: n.rewind.vetJournal,
 		Resources: n.disks, Health: n.health, Clock: n.clock, Logger: n.logger,
 	})
 	n.router.Local = n.host
@@ -78,6 +78,8 @@ func (n *Node) assemble() (err error) {
 	}
 	n.run(balancerServer.Run)
 	n.run(n.purgeStore)
+	n.run(n.rewind.keepDeposit)
+	n.run(n.rewind.watchReplicas)
 	n.run(n.probeStore)
 	n.run(n.watchVitals)
 	n.run(n.watchClock)
@@ -140,6 +142,9 @@ func (n *Node) startReplicas() error {
 		if err := n.proveStore(ctx); err != nil {
 			return err
 		}
+		if err := n.rewind.vetCopy(ctx); err != nil {
+			return err
+		}
 		close(n.proved)
 		return n.replicas.follow(ctx)
 	})
@@ -148,9 +153,10 @@ func (n *Node) startReplicas() error {
 
 func (n *Node) openReplica(id metadata.ServiceID, bootstrap bool) (replica, error) {
 	if id != metadata.IndexGroup {
-		return n.host.Open(id, n.dir.groupDir(id), bootstrap)
+		return n.host.Open(id, n.dir.groupDir(id), bootstrap, n.rewind.witnesses(id))
 	}
 	config := metaindex.ReplicaConfig{Node: n.identity.Node, Dir: n.dir.groupDir(id), Network: n.network, Clock: n.clock, Logger: n.logger}
+	config.Witnesses, config.Vet = n.rewind.witnesses(id), n.rewind.vetLeader
 	if bootstrap {
 		config.Seed = n.seed
 		config.Found = &metadata.Found{
@@ -183,7 +189,7 @@ func (r indexReplica) Run(ctx context.Context) {
 		n.resumeClock()
 		var duties sync.WaitGroup
 		duties.Go(func() { n.maintain(ctx, metadata.IndexGroup, r.Raft(), term) })
-		keeper := &recovery.Keeper{Index: n.index, Store: n.store, Health: n.health, Logger: n.logger}
+		keeper := &recovery.Keeper{Index: n.index, Store: recovery.Watched(n.store, n.rewind.audit), Health: n.health, Logger: n.logger}
 		duties.Go(func() { keeper.Run(ctx) })
 		duties.Go(func() {
 			(&collector.Collector{Index: n.index, Store: keeper.Fence(n.segments), Horizon: keeper.Horizon, Clock: n.clock, Ask: n.askPins, Health: n.health, Logger: n.logger}).Run(ctx)

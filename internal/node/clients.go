@@ -37,7 +37,7 @@ func (n *Node) clientServer(peers *grpc.Server, gated memorybudget.Filter) *grpc
 	})
 	n.operator = &admin.Admin{
 		Network: n.network, Index: n.index, Router: n.router, Host: n.host, Segments: n.segments,
-		Levels: n.levels, Balancer: n.balancer, Liveness: n.gossip, Shortages: n.disks.shortages, Overflow: n.config.Overflow,
+		Levels: n.levels, Balancer: n.balancer, Liveness: n.gossip, Shortages: n.disks.shortages, Rewound: n.rewind.check, Overflow: n.config.Overflow,
 		Health: n.health, SharedSettings: n.sharedSettings, Remembered: n.remembered(),
 	}
 	n.operator.Register(server, peers)

@@ -57,7 +57,7 @@ func (n *Node) takePart(ctx context.Context) error {
 				return err
 			}
 		}
-		if !ready && (!wantsService || n.served(home)) {
+		if !ready && (!wantsService || n.served(home) || n.rewind.hasLost(home)) {
 			ready = true
 			close(n.ready)
 		}

@@ -63,6 +63,7 @@ type Node struct {
 	router      *router.Router
 	balancer    *balancerservice.Client
 	replicas    *replicas
+	rewind      *rewindGuard
 	disks       *disks
 	scans       *partitionscan.Runner
 	gate        *memorybudget.Gate
@@ -125,6 +126,9 @@ func (n *Node) start(ctx context.Context) (err error) {
 		return err
 	}
 	if err := n.enrol(ctx); err != nil {
+		return err
+	}
+	if err := n.gatherWitnesses(ctx); err != nil {
 		return err
 	}
 	return n.assemble()

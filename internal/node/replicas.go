@@ -63,6 +63,9 @@ func (r *replicas) open(id metadata.ServiceID, bootstrap bool) error {
 	if err != nil {
 		return err
 	}
+	if err := r.node.rewind.vetOpened(id, opened.Raft()); err != nil {
+		return errors.Join(err, opened.Close())
+	}
 	ctx, stop := context.WithCancel(context.Background())
 	running := &runningReplica{replica: opened, bootstrap: bootstrap, stop: stop}
 	running.workers.Go(func() { opened.Run(ctx) })
@@ -72,7 +75,7 @@ func (r *replicas) open(id metadata.ServiceID, bootstrap bool) error {
 			if err := opened.Raft().Err(); headroom.IsNoSpace(err) || errors.Is(err, raftgroup.ErrDamaged) {
 				r.stricken.Send()
 			} else {
-				r.node.fail(fmt.Errorf("the replica in %s has stopped: %w", r.node.dir.groupDir(id), err))
+				r.node.fail(r.node.rewind.explainStop(fmt.Errorf("the replica in %s has stopped: %w", r.node.dir.groupDir(id), err)))
 			}
 		case <-ctx.Done():
 		}
@@ -231,7 +234,7 @@ func (r *replicas) delete(ctx context.Context, id metadata.ServiceID) (bool, err
 		r.node.logger.Debug("keeping a replica until the metadata index answers", "group", id, "error", err)
 	} else if group, _ := r.node.index.State().Group(id); !group.Includes(r.node.identity.Node) {
 		r.forgetSuspension(id)
-		err := raftgroup.Destroy(r.node.dir.groupDir(id))
+		err := r.node.rewind.destroy(id)
 		if headroom.IsNoSpace(err) {
 			return false, r.node.disks.ballast.Drop()
 		}

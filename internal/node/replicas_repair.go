@@ -54,11 +54,12 @@ func (r *replicas) repair(ctx context.Context) (waiting bool, err error) {
 	}
 	self, state := r.node.identity.Node, r.node.index.State()
 	for id, group := range state.Groups {
-		if slices.Contains(group.Damaged, self) == r.damaged[id] || state.Revision == 0 {
+		damaged := r.damaged[id] || r.node.rewind.isStalled(id)
+		if slices.Contains(group.Damaged, self) == damaged || state.Revision == 0 {
 			continue
 		}
 		marking, cancel := context.WithTimeout(ctx, markLimit)
-		_, err := r.node.index.Propose(marking, metadata.Command{MarkDamaged: &metadata.MarkDamaged{Group: id, Node: self, Damaged: r.damaged[id]}})
+		_, err := r.node.index.Propose(marking, metadata.Command{MarkDamaged: &metadata.MarkDamaged{Group: id, Node: self, Damaged: damaged}})
 		cancel()
 		if err != nil {
 			r.node.logger.Debug("could not tell the metadata index about a damaged replica", "group", id, "error", err)

@@ -36,8 +36,10 @@ type Admin struct {
 	Balancer  *balancerservice.Client
 	Liveness  replication.Liveness
 	Shortages func() headroom.Conditions
-	Overflow  overflow.Config
-	Health    *health.Board
+	// Rewound returns what this node finds to be an older copy of itself.
+	Rewound  func(context.Context) ([]string, error)
+	Overflow overflow.Config
+	Health   *health.Board
 	// SharedSettings returns the node's values of the settings that should be the same on all, by flag.
 	SharedSettings func() map[string]string
 	Remembered     Remembered

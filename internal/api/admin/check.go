@@ -53,6 +53,11 @@ func (a *Admin) check(ctx context.Context, progress progressFunc) (Checkup, erro
 	for _, problem := range state.Audit() {
 		checkup.Problems = append(checkup.Problems, "metadata: "+problem.Error())
 	}
+	rewound, err := a.rewindProblems(ctx, state, stale)
+	if err != nil {
+		return checkup, err
+	}
+	checkup.Problems = append(checkup.Problems, rewound...)
 	var tables []partition.Range
 	for table := range state.Tables("") {
 		tables = append(tables, table.Range())

@@ -62,6 +62,8 @@ type Config struct {
 	Warm func(ctx context.Context, target metadata.ServiceID, view partition.View) error
 	// Advise reports to the load balancer.
 	Advise func(context.Context, loadbalancer.Report) (loadbalancer.Advice, error)
+	// Vet must accept a journal before its leader reconciles it with the index.
+	Vet func(metadata.ServiceID, *journal.State) error
 	// Maintain looks after a group's voters for as long as a term lasts.
 	Maintain func(ctx context.Context, group metadata.ServiceID, replica *raftgroup.Replica, term uint64)
 	Health   *health.Board
@@ -91,11 +93,11 @@ type Replica struct {
 }
 
 // Open starts the replica of a data service's journal that lives in dir.
-func (h *Host) Open(id metadata.ServiceID, dir string, bootstrap bool) (*Replica, error) {
+func (h *Host) Open(id metadata.ServiceID, dir string, bootstrap bool, witnesses raftgroup.Witnesses) (*Replica, error) {
 	logger := h.config.Logger.With("service", id)
 	opened, err := journal.Open(journal.Config{
 		Service: id, Node: h.config.Node, Dir: dir, Network: h.config.Network,
-		Bootstrap: bootstrap, Size: h.config.Overflow.JournalSize, Logger: logger,
+		Bootstrap: bootstrap, Witnesses: witnesses, Size: h.config.Overflow.JournalSize, Logger: logger,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("open the journal of data service %d: %w", id, err)

@@ -78,6 +78,9 @@ func (s *service) takeOver(ctx context.Context) error {
 	if _, err := s.Index.Propose(ctx, metadata.Command{Lead: lead}); err != nil {
 		return err
 	}
+	if err := s.Vet(s.id, s.journal.State()); err != nil {
+		return err
+	}
 	return s.manager.Reconcile()
 }
 
