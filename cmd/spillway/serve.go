@@ -76,6 +76,8 @@ func addNodeFlags(flags *pflag.FlagSet, c *node.Config) {
 	flags.Var((*sizeValue)(&c.DiskCacheBytes), "disk-cache", "local disk for copies of segments in S3")
 	flags.Var((*sizeValue)(&c.DiskReserve), "disk-reserve", "the free disk space at which writes are refused (default 8 journals, at most a fifth of the disk)")
 	flags.Var((*sizeValue)(&c.DiskQuota), "disk-quota", "treat --data as a disk of this size (default its file system's)")
+	flags.Var((*sizeValue)(&c.ScrubRate), "scrub-rate", "how much to read back each second in search of damage; 0 turns that off")
+	flags.DurationVar(&c.ScrubRest, "scrub-rest", c.ScrubRest, "the pause between two passes of that scrub")
 	flags.DurationVar(&c.ScanHeartbeat, "scan-heartbeat", c.ScanHeartbeat, "the longest silence in a scan")
 	flags.IntVar(&c.ScanCheckCells, "scan-check-cells", c.ScanCheckCells, "a scan looks at the clock every `N` cells")
 	flags.Var((*sizeValue)(&c.ScanChunkBytes), "scan-chunk-size", "the most that a scan sends at once, apart from a whole row")

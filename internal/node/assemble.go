@@ -22,6 +22,7 @@ import (
 	"github.com/spillway-db/spillway/internal/service/router"
 	"github.com/spillway-db/spillway/internal/storage/collector"
 	"github.com/spillway-db/spillway/internal/storage/recovery"
+	"github.com/spillway-db/spillway/internal/storage/segment"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -42,7 +43,9 @@ func (n *Node) assemble() (err error) {
 	}
 	n.index = metaindex.NewClient(n.network, n.identity.Voters, n.logger)
 	n.index.Health = n.health
+	n.suspects = segment.NewSuspects()
 	n.segments = n.openLibrary(n.rewind.spare(n.disks.store.Guard(n.store)))
+	n.scrubber = n.newScrubber()
 	n.indexServer = metaindex.NewServer(n.index)
 	n.pins = collector.NewPins(n.index.State)
 	balancingConfig := balancerservice.Config{Node: self, Network: n.network, Index: n.index, Liveness: n.gossip, Health: n.health, Logger: n.logger}
@@ -80,6 +83,7 @@ func (n *Node) assemble() (err error) {
 	n.run(n.purgeStore)
 	n.run(n.rewind.keepDeposit)
 	n.run(n.rewind.watchReplicas)
+	n.run(n.scrub)
 	n.run(n.probeStore)
 	n.run(n.watchVitals)
 	n.run(n.watchClock)

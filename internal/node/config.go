@@ -13,6 +13,7 @@ import (
 	"github.com/spillway-db/spillway/internal/cluster/replication"
 	"github.com/spillway-db/spillway/internal/query/partitionscan"
 	"github.com/spillway-db/spillway/internal/service/eventualread"
+	"github.com/spillway-db/spillway/internal/storage/scrub"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/overflow"
 )
@@ -55,6 +56,9 @@ type Config struct {
 	DiskReserve int64
 	// DiskQuota, if set, stands in for the size of the data directory's disk.
 	DiskQuota int64
+	// ScrubRate is in bytes a second, and zero turns the scrub off. ScrubRest is the pause between its passes.
+	ScrubRate int64
+	ScrubRest time.Duration
 
 	// These four are the fields of partitionscan.Config.
 	ScanHeartbeat  time.Duration
@@ -77,6 +81,7 @@ func DefaultConfig() Config {
 		Roles:    []metadata.Role{metadata.RoleData, metadata.RoleMetadata, metadata.RoleBalancer},
 		Replicas: 3, FoundingLevel: metadata.NewestLevel, ReplaceAfter: replication.DefaultReplaceAfter,
 		Overflow: overflow.DefaultConfig(), BlockCacheBytes: 256 << 20, DiskCacheBytes: 4 << 30,
+		ScrubRate: scrub.DefaultRate, ScrubRest: scrub.DefaultRest,
 		ScanHeartbeat: partitionscan.DefaultHeartbeat, ScanCheckCells: partitionscan.DefaultCheckCells, ScanChunkBytes: partitionscan.MaxChunkBytes,
 		ScanIdle: partitionscan.DefaultIdle, ScanSlots: eventualread.DefaultSlots, Logger: slog.Default(),
 	}
@@ -88,6 +93,7 @@ const (
 	maxJournalSize = 4 << 30
 	minDiskQuota   = 16 << 20
 	maxDiskReserve = 1 << 50
+	minScrubRate   = 1 << 10
 	maxReplicas    = 9
 )
 
@@ -118,6 +124,8 @@ func (c *Config) validate() error {
 	require(c.Overflow.PartitionSize >= minSize, "--partition-size must be at least 1MiB")
 	require(c.Overflow.MaxAge >= time.Second, "--journal-age must be at least 1s")
 	require(c.ReplaceAfter > 0, "--replace-after must be positive")
+	require(c.ScrubRate == 0 || c.ScrubRate >= minScrubRate, "--scrub-rate must be 0, or at least 1KiB")
+	require(c.ScrubRate == 0 || c.ScrubRest > 0, "--scrub-rest must be positive")
 	require(c.ScanHeartbeat > 0, "--scan-heartbeat must be positive")
 	require(c.ScanCheckCells > 0, "--scan-check-cells must be positive")
 	require(c.ScanChunkBytes > 0 && c.ScanChunkBytes <= partitionscan.MaxChunkBytes, "--scan-chunk-size must be from 1 byte to 2MiB")

@@ -30,6 +30,7 @@ import (
 	"github.com/spillway-db/spillway/internal/service/router"
 	"github.com/spillway-db/spillway/internal/storage/collector"
 	"github.com/spillway-db/spillway/internal/storage/objectstore"
+	"github.com/spillway-db/spillway/internal/storage/scrub"
 	"github.com/spillway-db/spillway/internal/storage/segment"
 	"github.com/spillway-db/spillway/metadata"
 )
@@ -53,6 +54,8 @@ type Node struct {
 	store       objectstore.Store
 	probeStore  func(context.Context)
 	segments    *segment.Library
+	suspects    *segment.Suspects
+	scrubber    *scrub.Scrubber
 	network     *peer.Network
 	gossip      *gossip.Gossip
 	index       *metaindex.Client
@@ -74,6 +77,9 @@ type Node struct {
 	clock *clock.Guard
 	// clockKnown says that the clock has been told when the node last ran.
 	clockKnown atomic.Bool
+
+	// replicaFaults counts the damage that the scrub has found in replicas.
+	replicaFaults atomic.Int64
 
 	// proved is closed once the segment store has been checked. Until then the node stores nothing new.
 	proved   chan struct{}

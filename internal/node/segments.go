@@ -20,7 +20,7 @@ const purgeRetry = 15 * time.Second
 
 // openLibrary returns a library of the segments in store, with a block cache of its own.
 func (n *Node) openLibrary(store objectstore.Store) *segment.Library {
-	library := segment.NewLibrary(store, segment.Options{BlockCacheBytes: n.config.BlockCacheBytes, Logger: n.logger})
+	library := segment.NewLibrary(store, segment.Options{BlockCacheBytes: n.config.BlockCacheBytes, Suspects: n.suspects, Logger: n.logger})
 	n.onClose(library.Close)
 	n.run(func(ctx context.Context) { n.closeCollected(ctx, library) })
 	return library

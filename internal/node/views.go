@@ -23,7 +23,7 @@ func (n *Node) addViews(routes *httpguard.Mux, peers grpc.ServiceRegistrar) {
 	n.run(func(ctx context.Context) { tasks.Follow(ctx, n.index, n.identity.Node) })
 	figures := metrics.Config{
 		Admin: n.operator, Scans: n.scans, Gate: n.gate, Data: n.disks.data, Store: n.disks.store, Unready: n.unready,
-		Version: n.config.Version, Logger: n.logger,
+		Scrub: n.scrubber, ReplicaFaults: &n.replicaFaults, Version: n.config.Version, Logger: n.logger,
 	}
 	if n.certs != nil {
 		figures.CertificateExpiry = n.certs.Expiry

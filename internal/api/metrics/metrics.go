@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/pprof"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -21,6 +22,7 @@ import (
 	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/query/partitionscan"
 	"github.com/spillway-db/spillway/internal/storage/headroom"
+	"github.com/spillway-db/spillway/internal/storage/scrub"
 )
 
 const maxScrapes = 4
@@ -30,6 +32,9 @@ type Config struct {
 	Admin *admin.Admin
 	Scans *partitionscan.Runner
 	Gate  *memorybudget.Gate
+	Scrub *scrub.Scrubber
+	// ReplicaFaults counts the damage that the scrub has found in replicas.
+	ReplicaFaults *atomic.Int64
 	// Store is nil if the segment store is in S3.
 	Data, Store *headroom.Disk
 	// Unready returns why the node cannot serve requests, or nil.

@@ -21,6 +21,7 @@ func (r readings) Collect(out chan<- prometheus.Metric) {
 	r.node(out)
 	r.memory(out)
 	r.services(out)
+	r.scrub(out)
 	r.federation(out)
 }
 

@@ -3,7 +3,9 @@ package sstable
 import (
 	"bytes"
 	"context"
+	"encoding/binary"
 	"errors"
+	"hash/crc32"
 )
 
 // Gap is a run of keys that cannot be read, because one frame is damaged.
@@ -85,8 +87,11 @@ func (r *Reader) inspectPage(ctx context.Context, pageAt int, visit func(key []b
 	page := loaded.page
 	for nth := range page.count() {
 		start, end := page.extent(nth)
-		block, err := frames.load(ctx, r, start, end, max(end, min(start+backgroundReadAhead, page.children[page.count()].offset)))
-		if err == nil {
+		ahead := min(start+backgroundReadAhead, page.children[page.count()].offset)
+		var block []byte
+		if page.children[nth].lone {
+			err = frames.check(ctx, r, start, end, ahead)
+		} else if block, err = frames.load(ctx, r, start, end, max(end, ahead)); err == nil {
 			err = cursor.open(block)
 		}
 		if errors.Is(err, ErrDamaged) {
@@ -95,11 +100,32 @@ func (r *Reader) inspectPage(ctx context.Context, pageAt int, visit func(key []b
 		} else if err != nil {
 			return nil, err
 		}
-		for ok := visit != nil && cursor.restart(0); ok; ok = cursor.step() {
+		if visit != nil && block == nil {
+			visit(page.bound(nth))
+		}
+		for ok := visit != nil && block != nil && cursor.restart(0); ok; ok = cursor.step() {
 			visit(cursor.key)
 		}
 	}
 	return gaps, nil
+}
+
+// check verifies a frame's checksum, without holding all of a large value.
+func (l *loader) check(ctx context.Context, r *Reader, start, end, ahead int64) error {
+	sum, body := frameChecksum(r.salt, start, nil), end-crc32.Size
+	for at := start; at < body; at += backgroundReadAhead {
+		stop := min(at+backgroundReadAhead, body)
+		piece, err := l.read(ctx, r, at, stop, max(stop, ahead))
+		if err != nil {
+			return err
+		}
+		sum = crc32.Update(sum, castagnoli, piece)
+	}
+	stored, err := l.read(ctx, r, body, end, end)
+	if err == nil && binary.LittleEndian.Uint32(stored) != sum {
+		return damage("the %d bytes at offset %d fail their checksum", end-start, start)
+	}
+	return err
 }
 
 // Explains reports whether the filters of the pages that have keys from lower up to upper hold no row but

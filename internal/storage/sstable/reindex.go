@@ -194,9 +194,9 @@ func (f *frameFinder) find(ctx context.Context, start int64) (payload []byte, en
 		} else if err := f.source.ReadAt(ctx, f.frame, start); err != nil {
 			return nil, 0, err
 		}
-		// If it does not decode, the checksum matched by chance.
-		if payload, err := unframe(f.frame, f.salt, start, &f.inflated); err == nil {
-			return payload, end, nil
+		// Only a long search is likely to match by chance, and such a match does not decode.
+		if payload, err := unframe(f.frame, f.salt, start, &f.inflated); err == nil || (errors.Is(err, ErrNewerFormat) && len(f.frame) <= backgroundReadAhead) {
+			return payload, end, err
 		}
 	}
 	return nil, 0, nil
