@@ -162,13 +162,13 @@ func TestLongHealthOfS3(t *testing.T) {
 		next.ServeHTTP(w, r)
 	})
 
-	t.Run("an idle store hangs", func(t *testing.T) {
-		f, _ := operated(t, 1, func(c *node.Config) { c.Segments = s3.Location("idle") })
+	t.Run("the store hangs", func(t *testing.T) {
+		f, _ := operated(t, 1, func(c *node.Config) { c.Segments = s3.Location("hung") })
 		f.do("flush", "t").expect(0)
 		hang, cure := context.WithCancel(t.Context())
 		defer cure()
-		faults.Store(fault{http.MethodPut, "idle/"}, hang)
-		f.awaitWarning(nil, health.Store, s3.Location("idle")+" does not answer", "has had no answer for")
+		faults.Store(fault{http.MethodPut, "hung/"}, hang)
+		f.awaitWarning(nil, health.Store, s3.Location("hung")+" does not answer", "has had no answer for")
 		cure()
 		f.awaitCure()
 	})
@@ -258,6 +258,7 @@ func TestLongHealthOfOneNodeStartedAlone(t *testing.T) {
 		t.Errorf("status advises a removal:\n%s", printed)
 	}
 	requireServed(t, alone, "/metrics", "spillway_federation_groups_without_quorum 1")
+	f.do("partitions", "t").expect(exitFailure, "the tables are unknown")
 	log.await(t, "not ready yet", voters)
 	f.Restart(1, 2)
 	f.awaitCure()

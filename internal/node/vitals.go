@@ -23,6 +23,8 @@ func (n *Node) watchVitals(ctx context.Context) {
 	for notify.Wait(ctx, nil, notify.Beat(vitalsEvery)) == nil {
 		n.checkSecurity(round)
 		n.checkReplicas(round)
+		round.Report(health.Topic{Kind: health.Memory, Subject: "memory stays short"}, n.gate.Pressure(),
+			"Restart the node with a larger --memory, or send it fewer large requests at once.")
 		round.Finish()
 	}
 }

@@ -66,6 +66,9 @@ func (a *Admin) table(ctx context.Context, name string) (*metadata.Table, error)
 }
 
 func findTable(state *metadata.State, name string) (*metadata.Table, error) {
+	if state.Revision == 0 {
+		return nil, ErrUnknown
+	}
 	table, err := state.FindTable(name)
 	return table, metaindex.RefusalStatus(err)
 }

@@ -5,8 +5,15 @@ import (
 	"iter"
 	"slices"
 
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
 	"github.com/spillway-db/spillway/metadata"
 )
+
+// ErrUnknown is the answer about tables of a node that has no copy of the index, and so cannot say that there are none.
+var ErrUnknown = status.Error(codes.Unavailable,
+	"the tables are unknown, because the metadata index has not answered since this node started; 'spillway status' says what to do")
 
 // Remembered is what a node knows of its federation from its own directory. Until the metadata index
 // first answers, status has nothing else to go by.

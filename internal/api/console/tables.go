@@ -90,6 +90,9 @@ func total(partitions []admin.Partition) holding {
 
 func (c *console) tables(ctx context.Context, _ url.Values) ([]tableSummary, error) {
 	state, summaries := c.Admin.Index.State(), []tableSummary{}
+	if state.Revision == 0 {
+		return nil, admin.ErrUnknown
+	}
 	for table := range state.Tables("") {
 		if !auth.Sees(ctx, table.Name) {
 			continue
