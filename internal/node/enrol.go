@@ -63,7 +63,10 @@ func (n *Node) enrol(ctx context.Context) error {
 		if err := n.openStore(ctx); err != nil {
 			return err
 		}
-		return objectstore.Verify(ctx, n.store, n.identity.Federation)
+		if err = objectstore.Verify(ctx, n.store, n.identity.Federation); errors.Is(err, objectstore.ErrDamagedNote) {
+			return n.withWayOut(fmt.Errorf("%w; if there is a copy of the store, put that one file back", err))
+		}
+		return err
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/spillway-db/spillway/internal/base/notify"
+	"github.com/spillway-db/spillway/internal/base/recordfile"
 	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/recovery"
 	"github.com/spillway-db/spillway/metadata"
@@ -31,7 +32,9 @@ func (n *Node) foundRecovered(ctx context.Context) error {
 	if err := n.openStore(ctx); err != nil {
 		return err
 	}
-	if n.seed, err = recovery.Seed(n.dir.join(seedFile), file, n.record(), n.store.Location()); err != nil {
+	if n.seed, err = recovery.Seed(n.dir.join(seedFile), file, n.record(), n.store.Location()); errors.Is(err, recordfile.ErrDamaged) {
+		return fmt.Errorf("%w; run 'spillway recover' again", err)
+	} else if err != nil {
 		return err
 	}
 	if n.seed[0].Header.Federation.ID != n.identity.Federation {

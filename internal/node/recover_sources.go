@@ -2,9 +2,11 @@ package node
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
+	"iter"
 	"os"
 	"path/filepath"
 	"slices"
@@ -13,6 +15,7 @@ import (
 	"github.com/gofrs/flock"
 
 	"github.com/spillway-db/spillway/internal/service/salvage"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/metadata"
 )
 
@@ -72,12 +75,12 @@ func (s *source) open() (note string, err error) {
 	}
 	known, err := s.load()
 	switch {
+	case err != nil && !errors.Is(err, errNoIdentity):
+		return "", err
 	case known == nil && len(groups) == 0:
 		return "", fmt.Errorf("%s is no node's data directory: it has no readable %s, and nothing in %s or %s", s.path, identityFile, indexDir, journalsDir)
-	case errors.Is(err, errNoIdentity):
+	case known == nil:
 		return s.join(identityFile) + " is missing or damaged", nil
-	case err != nil:
-		return "", err
 	}
 	s.identity = *known
 	return "", nil
@@ -90,10 +93,27 @@ func (all sources) close() (err error) {
 	return err
 }
 
-func (all sources) read() (*salvage.Survivors, error) {
+// read also gathers the nodes' high-water marks, which show whether a log is an older copy.
+func (all sources) read(ctx context.Context, store objectstore.Store) (*salvage.Survivors, error) {
 	var dirs []salvage.Directory
+	byNode := make(map[metadata.NodeID]map[metadata.ServiceID][]metadata.Position)
 	for _, one := range all {
-		dirs = append(dirs, salvage.Directory{Path: one.path, Node: one.identity.Node, Federation: one.identity.Federation, Replicas: one.replicas})
+		id := one.identity.Node
+		reached, deposited := byNode[id], &deposit{store: store, node: id}
+		if reached == nil || id == "" {
+			reached = make(map[metadata.ServiceID][]metadata.Position)
+			byNode[id] = reached
+		}
+		own, err := one.marks()
+		if err = errors.Join(err, deposited.load(ctx)); err != nil {
+			return nil, err
+		}
+		for _, found := range []marks{own, deposited.stored} {
+			for group, mark := range found {
+				reached[group] = append(reached[group], mark.Last)
+			}
+		}
+		dirs = append(dirs, salvage.Directory{Path: one.path, Node: id, Federation: one.identity.Federation, Replicas: one.replicas, Reached: reached})
 	}
 	return salvage.Read(dirs)
 }
@@ -146,7 +166,7 @@ func sameFile(a, b string) bool {
 }
 
 // ancestry yields a local path and the directories above it.
-func ancestry(path string) func(yield func(string) bool) {
+func ancestry(path string) iter.Seq[string] {
 	return func(yield func(string) bool) {
 		dir, err := filepath.Abs(path)
 		if err != nil || strings.Contains(path, ":/") {

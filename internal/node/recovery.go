@@ -51,11 +51,6 @@ func (r Recovery) Run(ctx context.Context) (plan *recovery.Plan, err error) {
 			run.sources.holding(r.Data).path, recoverCommand(r.Segments, r.From...))
 	}
 	location := r.Segments
-	if len(run.sources) > 0 {
-		if run.Survivors, err = run.sources.read(); err != nil {
-			return nil, err
-		}
-	}
 	if location == "" {
 		if location, err = run.sources.store(); err != nil {
 			return nil, err
@@ -66,6 +61,11 @@ func (r Recovery) Run(ctx context.Context) (plan *recovery.Plan, err error) {
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, run.store.Close()) }()
+	if len(run.sources) > 0 {
+		if run.Survivors, err = run.sources.read(ctx, run.store); err != nil {
+			return nil, err
+		}
+	}
 	if !r.DryRun {
 		return run.found(ctx)
 	}

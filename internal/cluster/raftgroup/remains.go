@@ -154,6 +154,12 @@ func (r *Remains) lastOf(counts func(Entry) bool) (last metadata.Position) {
 	return last
 }
 
+// Reaches reports whether the log goes as far as a position, or has gone on without it under a later leader.
+// The empty entries of later terms do not count, since an older copy adds those by being started.
+func (r *Remains) Reaches(mark metadata.Position) bool {
+	return !before(r.lastOf(func(e Entry) bool { return e.Command || e.Term <= mark.Term }), mark)
+}
+
 // Voters returns those of the latest configuration that can be read.
 func (r *Remains) Voters() (voters []metadata.NodeID) {
 	var after uint64

@@ -43,9 +43,8 @@ type replica struct {
 // isOld reports whether the copy falls short of what its node, or its group, is known to have reached.
 func (r replica) isOld(known metadata.Group) bool {
 	last := r.Last()
-	return last.Term < known.Term || last.Index < known.Listed.Index || slices.ContainsFunc(r.reached, func(mark metadata.Position) bool {
-		return last.Term < mark.Term || (last.Term == mark.Term && last.Index < mark.Index)
-	})
+	return last.Term < known.Term || last.Index < known.Listed.Index ||
+		slices.ContainsFunc(r.reached, func(mark metadata.Position) bool { return !r.Reaches(mark) })
 }
 
 // Survivors is what some data directories of one federation hold. It is a recovery.Survivors.

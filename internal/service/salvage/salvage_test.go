@@ -267,3 +267,24 @@ func TestCellsOfAnUnknownFamilyAreNotGivenToTheNext(t *testing.T) {
 		t.Fatalf("got %+v, %v", plan, err)
 	}
 }
+
+func TestCopyFromTheSameTermIsKnownToBeOlder(t *testing.T) {
+	t.Parallel()
+	f := nodetest.Start(t, 1)
+	createTable(t, f, "t")
+	set(t, openTable(t, f, "t"), "a", "early")
+	older := site(t.TempDir())
+	older.restore(t, siteOf(f), "n0/journals")
+	set(t, openTable(t, f, "t"), "b", "late")
+	stop(t, f)
+	// Either the marks in the directory or those in the store give it away.
+	for _, gone := range []string{"n0/highwater", "segments/highwater"} {
+		s := siteOf(f).copy(t)
+		s.restore(t, older, "n0/journals")
+		testutil.Must(t, os.RemoveAll(s.join(gone)))
+		plan, err := recoveryOf(s).Run(t.Context())
+		if err != nil || len(plan.Missing) != 1 || !strings.Contains(plan.Missing[0].Why, "older copy of journal") {
+			t.Errorf("without %s: %+v, %v", gone, plan, err)
+		}
+	}
+}
