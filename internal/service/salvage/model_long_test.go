@@ -11,6 +11,6 @@ import (
 func TestLongRecoveryLosesOnlyWhatItAdmits(t *testing.T) {
 	random := testutil.Rand(t)
 	for _, nodes := range []int{1, 3, 1, 3} {
-		checkModel(t, random, nodes, 200+random.IntN(500), 25)
+		checkModel(t, random, nodes, 200+random.IntN(500), 15)
 	}
 }

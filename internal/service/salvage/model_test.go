@@ -208,7 +208,12 @@ func (m *model) recover(t *testing.T, s site, names []string) recovery.Report {
 func checkModel(t *testing.T, random *rand.Rand, nodes, steps, trials int) {
 	m := runModel(t, random, nodes, steps)
 	for trial := range trials {
-		t.Run(fmt.Sprint(nodes, "nodes"), func(t *testing.T) { m.trial(t, min(trial, 1+random.IntN(2*nodes+1))) })
+		own := *m
+		own.random = rand.New(rand.NewPCG(random.Uint64(), 0))
+		t.Run(fmt.Sprint(nodes, "nodes"), func(t *testing.T) {
+			t.Parallel()
+			own.trial(t, min(trial, 1+own.random.IntN(2*nodes+1)))
+		})
 	}
 }
 

@@ -1,6 +1,7 @@
 package salvage_test
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"maps"
@@ -67,17 +68,18 @@ func recoveryOf(s site, from ...string) node.Recovery {
 	return node.Recovery{Segments: s.join("segments"), From: append([]string{s.join("n0")}, from...), Data: s.join("new"), Force: true}
 }
 
+func spoilAll(t *testing.T, s site, patterns ...string) {
+	for _, pattern := range patterns {
+		for _, path := range s.glob(t, pattern) {
+			overwrite(t, path, 9, 0xff, 0xff)
+		}
+	}
+}
+
 func TestLoneNode(t *testing.T) {
 	t.Parallel()
 	lone := runLoneNode(t)
 	const logs = "n0/journals/*/*.wal"
-	spoilAll := func(t *testing.T, s site, patterns ...string) {
-		for _, pattern := range patterns {
-			for _, path := range s.glob(t, pattern) {
-				overwrite(t, path, 9, 0xff, 0xff)
-			}
-		}
-	}
 	for name, c := range map[string]struct {
 		mishap func(*testing.T, site)
 		from   []string
@@ -86,6 +88,11 @@ func TestLoneNode(t *testing.T) {
 		admits string
 	}{
 		"damage under the floor": {mishap: func(t *testing.T, s site) { s.spoil(t, logs, "flushed-a") }, want: whole},
+		"the snapshot and the adoption lost": {want: whole, mishap: func(t *testing.T, s site) {
+			spoilAll(t, s, "n0/journals/*/snapshot")
+			first := s.glob(t, logs)[0]
+			overwrite(t, first, 0, make([]byte, bytes.Index(contents(t, first), []byte("flushed-b")))...)
+		}},
 		"damage above the floor": {
 			mishap: func(t *testing.T, s site) { s.spoil(t, logs, "later-b") },
 			want:   but("t/b", "flushed-b"), admits: "is damaged or gone",
