@@ -39,8 +39,8 @@ func TestCollectedSegmentsAreClosedOnEveryNode(t *testing.T) {
 	testutil.Eventually(t, nodetest.Limit, func() error {
 		descriptors, err := filepath.Glob("/proc/self/fd/*")
 		for _, descriptor := range descriptors {
-			// A descriptor may have been closed since it was listed.
-			if file, err := os.Readlink(descriptor); err == nil && strings.HasPrefix(file, f.Configs[0].Segments+"/") {
+			// A descriptor may have been closed since it was listed. The marker is kept open for its lock.
+			if file, err := os.Readlink(descriptor); err == nil && strings.HasPrefix(file, f.Configs[0].Segments+"/") && filepath.Base(file) != "FEDERATION" {
 				return fmt.Errorf("%s is still open", file)
 			}
 		}
