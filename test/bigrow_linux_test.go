@@ -25,7 +25,7 @@ import (
 )
 
 // peakMemory returns the most that a node's process has had resident.
-func peakMemory(t *testing.T, node *launch.Node) (bytes int) {
+func peakMemory(t testing.TB, node *launch.Node) (bytes int) {
 	t.Helper()
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", node.PID()))
 	testutil.Must(t, err)

@@ -55,10 +55,12 @@ func TestLongOverloadStaysWithinMemory(t *testing.T) {
 	c.requirePeakMemory("the flood of writes")
 	tb.verify()
 
-	leave := stallScans(tb, gateway, 3000)
-	// Writes and short reads go on, and the journals turn over beneath the scans.
+	// Writes and short reads go on, and each round's scans stall in a generation of their own.
+	stalled, leave := context.WithCancel(t.Context())
 	for range 20 {
 		tb.load(1000)
+		stallScans(stalled, tb, gateway, 150)
+		insist(c, tb.flush())
 		tb.eventually(func() error { return tb.contend(c.patience(), gateway) })
 	}
 	c.requirePeakMemory("the stalled scans")
@@ -101,21 +103,17 @@ func flood(c *cluster, gateway *launch.Node) {
 }
 
 // stallScans opens scans that nobody reads, half of which the gateway has to relay.
-func stallScans(tb *table, gateway *launch.Node, scans int) (leave func()) {
-	ctx, leave := context.WithCancel(tb.t.Context())
-	var client bigtablepb.BigtableClient
+func stallScans(ctx context.Context, tb *table, gateway *launch.Node, scans int) {
+	client := bigtablepb.NewBigtableClient(nodetest.Dial(tb.t, gateway.Listen, grpc.WithStaticStreamWindowSize(64<<10)))
 	for i := range scans {
-		if i%500 == 0 {
-			client = bigtablepb.NewBigtableClient(nodetest.Dial(tb.t, gateway.Listen, grpc.WithStaticStreamWindowSize(64<<10)))
-		}
 		stream, err := client.ReadRows(ctx, &bigtablepb.ReadRowsRequest{TableName: tb.name, Rows: &bigtablepb.RowSet{
 			RowRanges: []*bigtablepb.RowRange{{StartKey: &bigtablepb.RowRange_StartKeyClosed{StartKeyClosed: []byte(tb.anyKey())}}},
 		}})
 		testutil.Must(tb.t, err)
-		if i%100 == 99 {
+		// Clients take turns, so the first scan soon has its snapshot. Most of the others wait in line.
+		if i == 0 {
 			_, err = stream.Header()
 			testutil.Must(tb.t, err)
 		}
 	}
-	return leave
 }

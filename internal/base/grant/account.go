@@ -142,6 +142,18 @@ func (a *Account) Hold(use Use, bytes int) error {
 	return c.pool.grow(c, need, headroom(use, int64(bytes)))
 }
 
+// Insist is Hold for a call that holds nothing else, and so can wait where it is.
+func (a *Account) Insist(use Use, bytes int) error {
+	for {
+		if err := a.Hold(use, bytes); !errors.Is(err, ErrShort) {
+			return err
+		}
+		if err := a.Await(0, nil); err != nil {
+			return err
+		}
+	}
+}
+
 // Drop says that the call no longer has its piece for a use.
 func (a *Account) Drop(use Use) {
 	if a.IsLarge() {
@@ -177,6 +189,16 @@ func (a *Account) LetGo() {
 		a.claim.held = [uses]int64{}
 		a.claim.pool.letGo(a.claim)
 	}
+}
+
+// Wanted returns the grant that Await would wait for, or zero if the call has not been told to let go.
+func (a *Account) Wanted() int64 {
+	if !a.IsLarge() {
+		return 0
+	}
+	a.claim.pool.mu.Lock()
+	defer a.claim.pool.mu.Unlock()
+	return a.claim.want
 }
 
 // Await follows ErrShort. It waits for the reader to take what it has been sent, and then in line for a

@@ -16,7 +16,7 @@ func (p *Pool) pressed() bool { return p.line.length > 0 || p.stats.Held > p.con
 func (p *Pool) watch() {
 	if !p.watching && p.pressed() {
 		p.watching = true
-		time.AfterFunc(p.config.Stall/looksPerStall, p.relieve)
+		time.AfterFunc(stallTime/looksPerStall, p.relieve)
 	}
 }
 
@@ -26,8 +26,8 @@ func (p *Pool) relieve() {
 	p.mu.Lock()
 	var hangUp func()
 	if p.pressed() {
-		p.pauseStalled()
 		hangUp = p.dropStalledClient()
+		p.pauseStalled()
 	}
 	p.watching = false
 	p.serve()
@@ -40,7 +40,7 @@ func (p *Pool) relieve() {
 func (p *Pool) pauseStalled() {
 	for c := range p.behind {
 		switch {
-		case time.Since(c.moved) < p.config.Stall<<min(c.evictions, maxDoublings):
+		case time.Since(c.moved) < stallTime<<min(c.evictions, maxDoublings):
 		case c.room > 0:
 			c.evicted = true
 			c.nudge()
@@ -59,9 +59,14 @@ func (p *Pool) dropStalledClient() (hangUp func()) {
 		worst   Client
 	)
 	for c := range p.behind {
-		if c.client.HangUp != nil && time.Since(c.moved) >= p.config.HangUp {
-			total += c.charge()
-			if stalled[c.client.Key] += c.charge(); stalled[c.client.Key] >= stalled[worst.Key] {
+		if c.client.HangUp != nil && time.Since(c.moved) >= hangUpTime {
+			stuck := c.unwritten
+			if c.evicted {
+				// It was told to let go at the last look, and cannot.
+				stuck = c.charge()
+			}
+			total += stuck
+			if stalled[c.client.Key] += stuck; stalled[c.client.Key] >= stalled[worst.Key] {
 				worst = c.client
 			}
 		}

@@ -1,13 +1,12 @@
 package grant
 
 import (
-	"cmp"
 	"errors"
 	"sync"
 	"time"
 )
 
-// Config sizes a pool. Zero times take their defaults.
+// Config sizes a pool.
 type Config struct {
 	// Size is what calls share. One that needs more is served when the others hold little, up to Most.
 	Size, Most int64
@@ -15,16 +14,14 @@ type Config struct {
 	MaxWaiting int
 	// Crowded, if set, reports that the process is short of memory whatever the pool holds.
 	Crowded func() bool
-
-	// While others wait, a scan keeps its grant for Turn, or until its reader has taken nothing for Stall. A
-	// client whose unread responses keep others out is disconnected once it has taken none of them for HangUp.
-	Turn, Stall, HangUp time.Duration
 }
 
 const (
-	defaultTurn   = 250 * time.Millisecond
-	defaultStall  = 500 * time.Millisecond
-	defaultHangUp = 2 * time.Second
+	// While others wait, a scan keeps its grant for turnTime, or until its reader has taken nothing for stallTime. A
+	// client whose unread responses keep others out is disconnected once it has taken none of them for hangUpTime.
+	turnTime   = 250 * time.Millisecond
+	stallTime  = 500 * time.Millisecond
+	hangUpTime = 2 * time.Second
 	// aloneShare is the part of a pool that others may hold beside a call that does not fit in it.
 	aloneShare = 4
 )
@@ -55,8 +52,6 @@ type Pool struct {
 
 // NewPool returns a pool that nothing holds.
 func NewPool(config Config) *Pool {
-	config.Turn, config.Stall = cmp.Or(config.Turn, defaultTurn), cmp.Or(config.Stall, defaultStall)
-	config.HangUp = cmp.Or(config.HangUp, defaultHangUp)
 	return &Pool{config: config, stats: Stats{Size: config.Size}, behind: make(map[*claim]struct{})}
 }
 
@@ -151,7 +146,7 @@ func (p *Pool) grow(c *claim, need, headroom int64) error {
 func (p *Pool) yield(c *claim) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if c.room == 0 || p.line.length == 0 || time.Since(c.granted) < p.config.Turn {
+	if c.room == 0 || p.line.length == 0 || time.Since(c.granted) < turnTime {
 		return nil
 	}
 	c.want, c.senior = c.room, false
@@ -210,6 +205,7 @@ func (p *Pool) dismiss(c *claim, refusal error) {
 func (p *Pool) serve() {
 	for c := p.line.first(); c != nil && p.fits(p.stats.Held-c.charge(), c.want); c = p.line.first() {
 		p.set(c, c.want, c.unwritten)
+		c.want = 0
 		p.line.rotate()
 		p.dismiss(c, nil)
 	}

@@ -1,18 +1,17 @@
 package grant
 
 import (
-	"cmp"
 	"context"
 	"sync"
 	"time"
 )
 
-const defaultLease = 10 * time.Second
+// lease is how long a holder may keep others waiting, so that an export to a store that hangs cannot stop merges.
+const lease = 10 * time.Second
 
 // Turn lets one piece of background work at a time hold a huge value. Such work has no account, because it
 // cannot start again from its last row.
 type Turn struct {
-	lease time.Duration
 	// taken holds a token while anyone has the turn. Go serves a channel's waiters in order.
 	taken chan struct{}
 
@@ -21,11 +20,8 @@ type Turn struct {
 	since  time.Time
 }
 
-// NewTurn returns a turn that is passed on if it has been held for lease, so that an export to a store that
-// hangs cannot stop merges. Zero takes the default.
-func NewTurn(lease time.Duration) *Turn {
-	return &Turn{lease: cmp.Or(lease, defaultLease), taken: make(chan struct{}, 1)}
-}
+// NewTurn returns a turn that nobody has.
+func NewTurn() *Turn { return &Turn{taken: make(chan struct{}, 1)} }
 
 // Take waits for the turn. holder must be comparable.
 func (t *Turn) Take(ctx context.Context, holder any) error {
@@ -36,8 +32,8 @@ func (t *Turn) Take(ctx context.Context, holder any) error {
 			t.holder, t.since = holder, time.Now()
 			t.mu.Unlock()
 			return nil
-		case <-time.After(t.lease):
-			t.endIf(func() bool { return time.Since(t.since) >= t.lease })
+		case <-time.After(lease):
+			t.endIf(func() bool { return time.Since(t.since) >= lease })
 		case <-ctx.Done():
 			return ctx.Err()
 		}

@@ -166,7 +166,10 @@ type WriteRequest struct {
 	PatienceNanos int64 `protobuf:"varint,12,opt,name=patience_nanos,json=patienceNanos,proto3" json:"patience_nanos,omitempty"`
 	// Says that the sender starts a new session when it is told session_horizon. Even its first try is
 	// then refused if the journal may have forgotten the session, since a retry may have overtaken it.
-	HeedsHorizon  bool `protobuf:"varint,13,opt,name=heeds_horizon,json=heedsHorizon,proto3" json:"heeds_horizon,omitempty"`
+	HeedsHorizon bool `protobuf:"varint,13,opt,name=heeds_horizon,json=heedsHorizon,proto3" json:"heeds_horizon,omitempty"`
+	// The largest result that the sender has memory for, or zero for any. It is negative within one node, where
+	// the sender only waits for memory on the write's behalf. It is advice: a retry ignores it, as does an older release.
+	ResultRoom    int64 `protobuf:"varint,14,opt,name=result_room,json=resultRoom,proto3" json:"result_room,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -292,6 +295,13 @@ func (x *WriteRequest) GetHeedsHorizon() bool {
 	return false
 }
 
+func (x *WriteRequest) GetResultRoom() int64 {
+	if x != nil {
+		return x.ResultRoom
+	}
+	return 0
+}
+
 type WriteResponse struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Outcome WriteResponse_Outcome  `protobuf:"varint,1,opt,name=outcome,proto3,enum=spillway.wire.WriteResponse_Outcome" json:"outcome,omitempty"`
@@ -303,8 +313,10 @@ type WriteResponse struct {
 	Message string `protobuf:"bytes,5,opt,name=message,proto3" json:"message,omitempty"`
 	// With OUTCOME_FORGOTTEN: the journal doubts every unknown session that started at or before this.
 	SessionHorizon int64 `protobuf:"varint,6,opt,name=session_horizon,json=sessionHorizon,proto3" json:"session_horizon,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// About the size of the result, if the write was refused because that is over result_room.
+	ResultBytes   int64 `protobuf:"varint,7,opt,name=result_bytes,json=resultBytes,proto3" json:"result_bytes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *WriteResponse) Reset() {
@@ -375,6 +387,13 @@ func (x *WriteResponse) GetMessage() string {
 func (x *WriteResponse) GetSessionHorizon() int64 {
 	if x != nil {
 		return x.SessionHorizon
+	}
+	return 0
+}
+
+func (x *WriteResponse) GetResultBytes() int64 {
+	if x != nil {
+		return x.ResultBytes
 	}
 	return 0
 }
@@ -938,7 +957,7 @@ var File_spillway_wire_data_proto protoreflect.FileDescriptor
 
 const file_spillway_wire_data_proto_rawDesc = "" +
 	"\n" +
-	"\x18spillway/wire/data.proto\x12\rspillway.wire\"\xfe\x02\n" +
+	"\x18spillway/wire/data.proto\x12\rspillway.wire\"\x9f\x03\n" +
 	"\fWriteRequest\x12\x18\n" +
 	"\aservice\x18\x01 \x01(\x04R\aservice\x12'\n" +
 	"\x0fsession_started\x18\x02 \x01(\x03R\x0esessionStarted\x12#\n" +
@@ -953,14 +972,17 @@ const file_spillway_wire_data_proto_rawDesc = "" +
 	" \x01(\fR\x03row\x12\x18\n" +
 	"\aprogram\x18\v \x01(\fR\aprogram\x12%\n" +
 	"\x0epatience_nanos\x18\f \x01(\x03R\rpatienceNanos\x12#\n" +
-	"\rheeds_horizon\x18\r \x01(\bR\fheedsHorizon\"\x87\x03\n" +
+	"\rheeds_horizon\x18\r \x01(\bR\fheedsHorizon\x12\x1f\n" +
+	"\vresult_room\x18\x0e \x01(\x03R\n" +
+	"resultRoom\"\xaa\x03\n" +
 	"\rWriteResponse\x12>\n" +
 	"\aoutcome\x18\x01 \x01(\x0e2$.spillway.wire.WriteResponse.OutcomeR\aoutcome\x12\x16\n" +
 	"\x06result\x18\x02 \x01(\fR\x06result\x12\x1a\n" +
 	"\brevision\x18\x03 \x01(\x04R\brevision\x12\x12\n" +
 	"\x04code\x18\x04 \x01(\rR\x04code\x12\x18\n" +
 	"\amessage\x18\x05 \x01(\tR\amessage\x12'\n" +
-	"\x0fsession_horizon\x18\x06 \x01(\x03R\x0esessionHorizon\"\xaa\x01\n" +
+	"\x0fsession_horizon\x18\x06 \x01(\x03R\x0esessionHorizon\x12!\n" +
+	"\fresult_bytes\x18\a \x01(\x03R\vresultBytes\"\xaa\x01\n" +
 	"\aOutcome\x12\x15\n" +
 	"\x11OUTCOME_UNCERTAIN\x10\x00\x12\x13\n" +
 	"\x0fOUTCOME_APPLIED\x10\x01\x12\x16\n" +

@@ -57,7 +57,7 @@ func TestEvaluateSeeksAndReportsFailedReads(t *testing.T) {
 	testutil.Must(t, err)
 	evaluate := func() (cell.Batch, error) {
 		rows := partition.Row(readtest.Table.ID, "r")
-		batch, _, err := Evaluate(readtest.Table, "r", program, store.Snapshot(rows).Cursor(t.Context(), rows, false), time.UnixMicro(1500))
+		batch, _, err := Evaluate(t.Context(), readtest.Table, "r", program, store.Snapshot(rows).Cursor(t.Context(), rows, false), time.UnixMicro(1500))
 		return batch, err
 	}
 	var want cell.RowBuilder

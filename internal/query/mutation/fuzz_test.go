@@ -31,7 +31,7 @@ func FuzzProgram(f *testing.F) {
 	f.Fuzz(func(t *testing.T, program []byte) {
 		rows := partition.Row(table.ID, string(row))
 		snapshot := store.Snapshot(rows)
-		batch, _, err := Evaluate(table, rows.Start, program, snapshot.Cursor(t.Context(), rows, false), time.Now())
+		batch, _, err := Evaluate(t.Context(), table, rows.Start, program, snapshot.Cursor(t.Context(), rows, false), time.Now())
 		if testutil.Must(t, snapshot.Close()); err != nil {
 			return
 		}

@@ -12,8 +12,13 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/spillway-db/spillway/internal/base/grant"
 	"github.com/spillway-db/spillway/metadata"
 )
+
+// valueCopies is the most copies of a changed value that there are at once. It is in the batch and in the result,
+// and both of those are in the log entry and in the log's buffer. Then the journal keeps each.
+const valueCopies = 8
 
 var errResultTooLarge = invalid("the cells that one ReadModifyWriteRow changes are limited to %d MiB in all", MaxRowBytes>>21)
 
@@ -54,10 +59,16 @@ func (e *evaluation) readModifyWrite(request *bigtablepb.ReadModifyWriteRowReque
 func (e *evaluation) nextVersion(at column) (next *bigtablepb.Cell, exists bool, err error) {
 	next = &bigtablepb.Cell{TimestampMicros: truncate(e.table, e.now.UnixMicro())}
 	entry, err := e.stored(at.family, []byte(at.qualifier), math.MaxInt64)
-	if entry != nil {
-		next.TimestampMicros, next.Value = max(next.TimestampMicros, entry.Timestamp), bytes.Clone(entry.Value)
+	if entry == nil {
+		return next, false, err
 	}
-	return next, entry != nil, err
+	if e.copied += len(entry.Value); e.copied > grant.LargeBytes {
+		if err := grant.From(e.ctx).Hold(grant.Copies, valueCopies*e.copied); err != nil {
+			return nil, false, err
+		}
+	}
+	next.TimestampMicros, next.Value = max(next.TimestampMicros, entry.Timestamp), bytes.Clone(entry.Value)
+	return next, true, nil
 }
 
 func modify(value []byte, exists bool, rule *bigtablepb.ReadModifyWriteRule) ([]byte, error) {

@@ -1,6 +1,7 @@
 package mutation
 
 import (
+	"context"
 	"fmt"
 	"time"
 
@@ -91,9 +92,9 @@ func encodeProgram(kind byte, request proto.Message) ([]byte, error) {
 
 // Evaluate runs a program on a row, which cursor must be bounded to. It returns the writes to log,
 // which may be none, and the response for the client. The caller keeps other writes off the row
-// until the batch has been applied.
-func Evaluate(table *metadata.Table, row string, program []byte, cursor *partition.Cursor, now time.Time) (batch cell.Batch, result []byte, err error) {
-	e := &evaluation{table: table, row: row, cursor: cursor, now: now}
+// until the batch has been applied. Copies of large values are charged to ctx's account.
+func Evaluate(ctx context.Context, table *metadata.Table, row string, program []byte, cursor *partition.Cursor, now time.Time) (batch cell.Batch, result []byte, err error) {
+	e := &evaluation{ctx: ctx, table: table, row: row, cursor: cursor, now: now}
 	response, err := e.run(program)
 	if err != nil {
 		return nil, nil, err
@@ -115,6 +116,7 @@ func Evaluate(table *metadata.Table, row string, program []byte, cursor *partiti
 
 // evaluation is one run of a program.
 type evaluation struct {
+	ctx    context.Context
 	table  *metadata.Table
 	row    string
 	cursor *partition.Cursor
@@ -122,6 +124,8 @@ type evaluation struct {
 
 	builder cell.RowBuilder
 	changes int
+	// copied is the bytes of the stored values that have been copied.
+	copied int
 }
 
 func (e *evaluation) run(program []byte) (proto.Message, error) {

@@ -35,7 +35,7 @@ import (
 var ErrNotServing = status.Error(codes.Unavailable, "the partition is not being served here")
 
 // Evaluator decides a conditional write from its row's cells.
-type Evaluator func(table *metadata.Table, row string, program []byte, cursor *partition.Cursor, now time.Time) (batch cell.Batch, result []byte, err error)
+type Evaluator func(ctx context.Context, table *metadata.Table, row string, program []byte, cursor *partition.Cursor, now time.Time) (batch cell.Batch, result []byte, err error)
 
 // Resources is the machine that a Host runs on.
 type Resources interface {

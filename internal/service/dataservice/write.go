@@ -3,12 +3,14 @@ package dataservice
 import (
 	"context"
 	"errors"
+	"fmt"
 	"strings"
 	"time"
 
 	"google.golang.org/grpc/status"
 
 	"github.com/spillway-db/spillway/internal/base/cell"
+	"github.com/spillway-db/spillway/internal/base/grant"
 	"github.com/spillway-db/spillway/internal/base/wire"
 	"github.com/spillway-db/spillway/internal/cluster/raftgroup"
 	"github.com/spillway-db/spillway/journal"
@@ -62,6 +64,7 @@ func (h *Host) whyNotLeading(request *wire.WriteRequest) error {
 
 func respond(outcome journal.Outcome, err error) *wire.WriteResponse {
 	response := new(wire.WriteResponse)
+	overRoom, isOverRoom := errors.AsType[resultSizeError](err)
 	switch {
 	case errors.Is(err, raftgroup.ErrUnknown):
 		response.Outcome = wire.WriteResponse_OUTCOME_UNCERTAIN
@@ -71,6 +74,8 @@ func respond(outcome journal.Outcome, err error) *wire.WriteResponse {
 		response.Outcome = wire.WriteResponse_OUTCOME_STALE_SCHEMA
 	case errors.Is(err, ErrNotServing), outcome.Verdict == journal.NotOwned:
 		response.Outcome = wire.WriteResponse_OUTCOME_NOT_OWNED
+	case isOverRoom:
+		response.Outcome, response.ResultBytes = wire.WriteResponse_OUTCOME_REFUSED, int64(overRoom)
 	case err != nil:
 		refusal := status.Convert(Status(err))
 		response.Outcome, response.Code = wire.WriteResponse_OUTCOME_REFUSED, uint32(refusal.Code())
@@ -93,7 +98,7 @@ func (s *service) write(ctx context.Context, write *journal.Write, request *wire
 		return journal.Outcome{}, errStaleSchema
 	}
 	if len(request.GetRow()) > 0 {
-		return s.update(ctx, write, request)
+		return s.updateInTurn(ctx, write, request)
 	}
 	// The log has the last word on ownership. This only keeps doomed writes out of it.
 	if !s.journal.State().Accepts(write.Table, write.Batch) {
@@ -127,6 +132,34 @@ func (s *service) log(ctx context.Context, write *journal.Write, request *wire.W
 	return outcome, err
 }
 
+// grantPerResult is about how many times the size of its result an append is granted.
+const grantPerResult = 8
+
+// resultSizeError refuses a write whose result has more bytes than its sender has room for.
+type resultSizeError int64
+
+func (e resultSizeError) Error() string { return fmt.Sprintf("the result has %d bytes", int64(e)) }
+
+// updateInTurn waits for the memory that large values take, and meanwhile holds neither the row nor a reading.
+//
+// If it can, it has the sender wait instead, and send the write afresh. The journal keeps every result until a later
+// write says that it has been received, and writes that were numbered before a long wait could not say so.
+func (s *service) updateInTurn(ctx context.Context, write *journal.Write, request *wire.WriteRequest) (journal.Outcome, error) {
+	for {
+		outcome, err := s.update(ctx, write, request)
+		if !errors.Is(err, grant.ErrShort) {
+			return outcome, err
+		}
+		account := grant.From(ctx)
+		if size, room := account.Wanted()/grantPerResult, request.GetResultRoom(); room != 0 && size > room && !request.GetRetry() {
+			return journal.Outcome{}, resultSizeError(size)
+		}
+		if err := account.Await(0, nil); err != nil {
+			return journal.Outcome{}, err
+		}
+	}
+}
+
 // update evaluates a conditional write once, here, and logs what it decided as plain changes. The
 // entry is void if the term has changed, and refused if the row has been away.
 func (s *service) update(ctx context.Context, write *journal.Write, request *wire.WriteRequest) (journal.Outcome, error) {
@@ -143,9 +176,15 @@ func (s *service) update(ctx context.Context, write *journal.Write, request *wir
 		return journal.Outcome{}, err
 	}
 	write.ReadAt = reading.index
-	write.Batch, write.Result, err = s.Evaluate(reading.table, rows.Start, program, reading.Cursor(ctx, rows, false), time.Now())
+	write.Batch, write.Result, err = s.Evaluate(ctx, reading.table, rows.Start, program, reading.Cursor(ctx, rows, false), time.Now())
 	if closeErr := reading.Close(); err == nil {
 		err = closeErr
+	}
+	if errors.Is(err, grant.ErrShort) {
+		return journal.Outcome{}, err
+	}
+	if size, room := int64(len(write.Result)), request.GetResultRoom(); err == nil && room > 0 && size > room && !request.GetRetry() {
+		return journal.Outcome{}, resultSizeError(size)
 	}
 	if err == nil && (len(write.Batch) > 0 || write.ID.Retry) {
 		return s.log(ctx, write, request)

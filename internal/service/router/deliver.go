@@ -40,6 +40,9 @@ func (r *Router) deliver(ctx context.Context, request *wire.WriteRequest) (resul
 		case wire.WriteResponse_OUTCOME_NOT_OWNED:
 			return nil, errNotServed
 		case wire.WriteResponse_OUTCOME_REFUSED:
+			if needed := response.GetResultBytes(); needed > 0 {
+				return nil, noRoomError(needed)
+			}
 			return nil, status.Error(codes.Code(response.GetCode()), response.GetMessage())
 		case wire.WriteResponse_OUTCOME_STALE_SCHEMA:
 			if err := r.Index.Await(ctx, metadata.Revision(response.GetRevision())); err != nil {
@@ -86,7 +89,9 @@ func (r *Router) send(ctx context.Context, service metadata.ServiceID, request *
 	if reachable := err == nil && (leader.Conn == nil || r.Network.Ready(ctx, leader.Node)); !reachable {
 		return &wire.WriteResponse{Outcome: wire.WriteResponse_OUTCOME_NOT_LEADER}, err
 	}
-	if leader.Conn != nil {
+	if leader.Conn == nil {
+		request.ResultRoom = sameAccount
+	} else {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, tryLimit)
 		defer cancel()

@@ -168,24 +168,3 @@ func (o *writeOutcome) record(rows []row, err error) {
 		o.errs[one.place] = err
 	}
 }
-
-// Update has the row's leader evaluate program under the row's lock, and apply what it decides at most
-// once. Its errors are those of Write.
-func (r *Router) Update(ctx context.Context, table *metadata.Table, row string, program []byte) ([]byte, error) {
-	for wait := (backoff{}); ; {
-		state := r.Index.State()
-		holder := state.Locate(table.ID, row)
-		if holder == nil {
-			return nil, ErrNoTable
-		}
-		request := newRequest(table, holder.Owner)
-		request.Row, request.Program = []byte(row), program
-		result, err := r.deliver(ctx, request)
-		if _, again := errors.AsType[misdirected](err); !again {
-			return result, err
-		}
-		if err := r.pause(ctx, &wait, state, errNotServed.error); err != nil {
-			return nil, err
-		}
-	}
-}

@@ -43,7 +43,7 @@ type resident struct {
 }
 
 // NewCache returns an empty cache.
-func NewCache(size int64) *Cache { return &Cache{size: size, turn: grant.NewTurn(0)} }
+func NewCache(size int64) *Cache { return &Cache{size: size, turn: grant.NewTurn()} }
 
 // Size returns the most bytes that the cache holds.
 func (c *Cache) Size() int64 { return c.size }
