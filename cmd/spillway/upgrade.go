@@ -83,6 +83,9 @@ func printUpgrade(out *printer, upgrade admin.Upgrade) {
 		nodes = append(nodes, []string{node.Name, string(node.State), node.Version, level})
 	}
 	out.table(nodes)
+	if upgrade.Stale {
+		out.printf("\nThe metadata index does not answer, so this is only what one node knows.\n")
+	}
 	out.printf("\nThe federation is at level %d", upgrade.Level)
 	switch {
 	case upgrade.CanFinish:

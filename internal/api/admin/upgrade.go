@@ -71,7 +71,7 @@ func (a *Admin) upgrade(ctx context.Context, state *metadata.State, stale bool) 
 	ctx, cancel := context.WithTimeout(ctx, answerLimit)
 	defer cancel()
 	releases := a.Levels.Survey(ctx, state)
-	upgrade := Upgrade{Level: state.Level(), NewestLevel: metadata.NewestLevel, Nodes: []NodeRelease{}, Obstacles: []string{}, Stale: stale}
+	upgrade := Upgrade{Level: a.Levels.Level(state), NewestLevel: metadata.NewestLevel, Nodes: []NodeRelease{}, Obstacles: []string{}, Stale: stale}
 	for _, release := range releases {
 		upgrade.Nodes = append(upgrade.Nodes, NodeRelease{
 			Name: release.Node.Name, ID: release.Node.ID, State: nodeState(state, release.Node, a.Liveness),
@@ -94,6 +94,7 @@ func (s *Status) addReleases(upgrade Upgrade) {
 	for _, node := range upgrade.Nodes {
 		versions[node.ID] = node.Version
 	}
+	s.Level = max(s.Level, upgrade.Level)
 	s.CanFinishUpgrade = upgrade.CanFinish && upgrade.Level == s.Level && !s.Stale
 	for at, node := range s.Nodes {
 		version, asked := versions[node.ID]

@@ -255,3 +255,11 @@ func TestStoreIsMarkedOnceItIsBack(t *testing.T) {
 		return nil
 	})
 }
+
+func TestLevelIsTheDirectorysUntilTheIndexAnswers(t *testing.T) {
+	m, state := New(Config{Directory: &directory{levels: []metadata.Level{metadata.Level2}}}), metadata.NewState()
+	before := m.Level(state)
+	if state.Revision++; before != metadata.Level2 || m.Level(state) != metadata.Level1 {
+		t.Errorf("the level is %d, and then %d", before, m.Level(state))
+	}
+}

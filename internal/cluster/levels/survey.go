@@ -32,6 +32,14 @@ type Release struct {
 
 var errDown = status.Error(codes.Unavailable, "it is down")
 
+// Level returns state's level, or the data directory's if the index has not answered since the node started.
+func (m *Member) Level(state *metadata.State) metadata.Level {
+	if state.Revision == 0 {
+		return m.config.Directory.Level()
+	}
+	return state.Level()
+}
+
 // Survey asks each of state's participants what it runs. The answers are in order of name.
 func (m *Member) Survey(ctx context.Context, state *metadata.State) []Release {
 	nodes := state.Participants()
