@@ -101,6 +101,7 @@ func (n *nemesis) schedule(seed uint64) func() {
 		{"crash", n.crashOne}, {"blackout", n.blackout}, {"pause", n.pause}, {"failed sync", n.failSync},
 		{"two-way partition", n.isolate}, {"one-way partition", n.deafen}, {"one-way partition", n.gag},
 		{"broken link", n.breakLink}, {"clock jump", n.jumpClock}, {"flaky store", n.spoilStore}, {"lost answers", n.loseAnswers},
+		{"older copy", n.restoreOlderCopy},
 	}
 	// The clients draw on the cluster's generator, in no fixed order.
 	random := newRandom(seed)
