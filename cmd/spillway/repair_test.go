@@ -17,8 +17,10 @@ import (
 	"github.com/spillway-db/spillway/internal/api/admin"
 	"github.com/spillway-db/spillway/internal/node"
 	"github.com/spillway-db/spillway/internal/storage/damage"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/segment"
 	"github.com/spillway-db/spillway/internal/testing/nodetest"
+	"github.com/spillway-db/spillway/internal/testing/s3test"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/partition"
 )
@@ -31,6 +33,10 @@ type spoiled struct {
 
 func startSpoiled(t *testing.T, nodes int, configure ...func(*node.Config)) *spoiled {
 	t.Parallel()
+	return startSpoiledAlone(t, nodes, configure...)
+}
+
+func startSpoiledAlone(t *testing.T, nodes int, configure ...func(*node.Config)) *spoiled {
 	// Without a price on reads, the planner leaves small layers alone.
 	configure = append(configure, func(c *node.Config) { c.Overflow.ReadPrice = 0 })
 	f := &spoiled{&operatedFederation{nodetest.Start(t, nodes, configure...), t}, map[string]string{}}
@@ -242,6 +248,48 @@ func TestRepairOfWholeSegments(t *testing.T) {
 	f.do("repair", "t", "--json", "--yes").expect(0, `"repaired":true`)
 	f.requireModel()
 	f.do("repair", "t").expect(0, "No segment of t is damaged.")
+}
+
+func TestRepairFreesOtherTablesOfASharedSegment(t *testing.T) {
+	f := startSpoiled(t, 1)
+	f.do("table", "create", "u", "f").expect(0)
+	f.do("put", "u", "row", "f:q=kept").expect(0)
+	f.do("split", "t", "r00605").expect(0)
+	path := f.layer("old", numbered(0, 1200, 1)...)
+	f.spoil(path, flipIn("oldr00300"))
+	state := f.State()
+	if view := state.Locate(state.TableNamed(nodetest.TableName("u")).ID, "").View; len(view) != 1 || segment.Name(view[0][0].Segment) != filepath.Base(path) {
+		t.Fatalf("the other table has the view %v", view)
+	}
+	_, inside := f.lost()
+	for _, row := range inside {
+		delete(f.model, row)
+	}
+	f.do("repair", "t", "--yes").expect(0)
+	f.requireModel()
+	f.do("get", "u", "row").expect(0, "kept")
+	f.do("check").expect(0)
+}
+
+func TestRepairInS3(t *testing.T) {
+	server := s3test.Start(t)
+	server.Setenv(t)
+	for prefix, cache := range map[string]int64{"cached": 64 << 20, "uncached": 0} {
+		f := startSpoiledAlone(t, 1, func(c *node.Config) { c.Segments, c.DiskCacheBytes = server.Location(prefix), cache })
+		name := filepath.Base(f.layer("old", numbered(0, 300, 1)...))
+		store, err := objectstore.Open(t.Context(), server.Location(prefix), objectstore.Options{})
+		testutil.Must(t, err)
+		data, err := objectstore.Get(t.Context(), store, name, 1<<20)
+		testutil.Must(t, errors.Join(err, store.Delete(t.Context(), name)))
+		testutil.Must(t, errors.Join(objectstore.Put(t.Context(), store, name, flipIn("oldr00150")(data)), store.Close()))
+		// A good copy in the cache does not hide the damage, and saves the rows.
+		if _, inside := f.lost(); cache == 0 {
+			maps.DeleteFunc(f.model, func(row, _ string) bool { return slices.Contains(inside, row) })
+		}
+		f.do("repair", "t", "--yes").expect(0)
+		f.requireModel()
+		f.do("check").expect(0)
+	}
 }
 
 func TestScrubFindsDamageThatNobodyReads(t *testing.T) {

@@ -43,7 +43,7 @@ type pacedFile struct {
 }
 
 func (f *pacedFile) Read(p []byte) (int, error) {
-	pagecache.Drop(f.file, f.offset, int64(max(len(p), 1)))
+	pagecache.Drop(f.file, f.offset, int64(len(p)))
 	n, err := f.file.Read(p)
 	if f.offset += int64(n); err == nil {
 		err = f.pace(int64(n))
@@ -143,11 +143,14 @@ func scrubSegment(file *pacedFile, salt uint32, stored storedSegment, through ui
 // Mend writes a damaged replica's files afresh from what it holds in memory: its state, and a snapshot that
 // takes the place of the log. It fails with ErrDamaged if some damage is left.
 func (r *Replica) Mend(ctx context.Context) error {
-	if err := makeDir(r.log.state.dir); err != nil {
-		return err
-	}
-	if err := r.log.state.update(func(*storedState) {}); err != nil {
-		return err
+	// A failure to write the state stops the replica, so that is risked only if the file is lost anyway.
+	if errors.Is(asDamage(r.log.state.scrub()), ErrDamaged) {
+		if err := makeDir(r.log.state.dir); err != nil {
+			return err
+		}
+		if err := r.log.state.update(func(*storedState) {}); err != nil {
+			return err
+		}
 	}
 	err := r.Scrub(unpaced)
 	for _, step := range []func(context.Context) error{r.supersedeLog, r.supersedeStillLog} {
