@@ -252,7 +252,8 @@ func TestRepairOfWholeSegments(t *testing.T) {
 
 func TestRepairFreesOtherTablesOfASharedSegment(t *testing.T) {
 	f := startSpoiled(t, 1)
-	f.do("table", "create", "u", "f").expect(0)
+	_, tables := nodetest.Clients(t, f.Nodes[0].ListenAddress())
+	testutil.Must(t, tables.CreateTableFromConf(t.Context(), &bigtable.TableConf{TableID: "u", ColumnFamilies: map[string]bigtable.Family{"f": {}}}))
 	f.do("put", "u", "row", "f:q=kept").expect(0)
 	f.do("split", "t", "r00605").expect(0)
 	path := f.layer("old", numbered(0, 1200, 1)...)

@@ -7,7 +7,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/spillway-db/spillway/internal/storage/damage"
 	"github.com/spillway-db/spillway/internal/storage/headroom"
+	"github.com/spillway-db/spillway/internal/storage/objectstore"
+	"github.com/spillway-db/spillway/internal/storage/segment"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 	"github.com/spillway-db/spillway/metadata"
 	"github.com/spillway-db/spillway/partition"
@@ -111,17 +114,18 @@ func TestNoNodeLeavesAGroupThatHasNoQuorum(t *testing.T) {
 }
 
 func TestASegmentCollectedDuringACheckIsNoProblem(t *testing.T) {
-	f := newFixture(t)
-	service := f.state.ServiceAt("a").ID
-	begun := f.apply(metadata.Command{Begin: &metadata.Begin{Action: metadata.Build, Service: service, Segments: 1}})
-	attempt := f.state.Attempt(metadata.AttemptID(begun.ID))
-	const forgotten = 1000
-	faults := map[partition.SegmentID]error{attempt.Segments[0]: errors.New("missing"), forgotten: errors.New("missing too")}
-	if problems := segmentProblems(f.state, faults); len(problems) != 1 {
-		t.Errorf("with one segment still needed, the problems are %q", problems)
-	}
-	f.apply(metadata.Command{Abort: &metadata.Abort{Attempt: attempt.ID, Failure: "test"}})
-	if problems := segmentProblems(f.state, faults); len(problems) != 0 {
-		t.Errorf("with none needed, the problems are %q", problems)
+	store, err := objectstore.Open(t.Context(), t.TempDir(), objectstore.Options{})
+	testutil.Must(t, err)
+	const needed, forgotten = 999, 1000
+	faults := map[partition.SegmentID]error{needed: segment.ErrMissing, forgotten: segment.ErrMissing}
+	for record, want := range map[metadata.Segment]int{{ID: needed, Refs: 1}: 1, {ID: needed, Retired: 1}: 0} {
+		state := newFixture(t).state
+		change := &metadata.Change{Header: state.Header}
+		change.Segments.Put = []*metadata.Segment{&record}
+		state.Install(change)
+		findings, _, err := damage.Diagnose(t.Context(), segment.NewLibrary(store, segment.Options{}), faults, func() *metadata.State { return state })
+		if err != nil || len(findings) != want {
+			t.Errorf("with the record %+v, the findings are %v, and the error %v", record, findings, err)
+		}
 	}
 }

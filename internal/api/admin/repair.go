@@ -65,8 +65,9 @@ func (s server) Repair(request *wire.RepairRequest, stream reportSender) error {
 	if err != nil {
 		return err
 	}
-	var confirmed Repair
-	if err := json.Unmarshal(request.GetConfirmedJson(), &confirmed); err != nil || confirmed.Table != table.Name {
+	// With nothing confirmed there is nothing to do.
+	confirmed := Repair{Table: table.Name}
+	if encoded := request.GetConfirmedJson(); len(encoded) > 0 && (json.Unmarshal(encoded, &confirmed) != nil || confirmed.Table != table.Name) {
 		return status.Errorf(codes.InvalidArgument, "a repair of %s needs what FindDamage returned for it", table.Name)
 	}
 	confirmed.KeepOlder = request.GetKeepOlder()
@@ -76,7 +77,7 @@ func (s server) Repair(request *wire.RepairRequest, stream reportSender) error {
 	} else if err != nil {
 		return err
 	}
-	confirmed.Repaired = true
+	confirmed.Repaired = len(confirmed.Segments) > 0
 	return send(stream, confirmed, false)
 }
 
