@@ -85,11 +85,15 @@ var (
 	errWrongCells = errors.New("a row has the wrong cells")
 )
 
-// judge returns the first thing that is wrong with a view. What a view shows of requests in doubt binds
-// all later ones.
+// judge returns what is wrong with the rows that a view has, and with those that it lacks. What it shows of
+// requests in doubt binds all later views.
 func (l *ledger) judge(seen view) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	return errors.Join(l.firstWrongRow(seen), l.firstLostRow(seen))
+}
+
+func (l *ledger) firstWrongRow(seen view) error {
 	for i, one := range seen.rows {
 		err := errOutOfPlace
 		if one.key >= seen.start && one.key < seen.end && (i == 0 || one.key > seen.rows[i-1].key) {
@@ -99,6 +103,10 @@ func (l *ledger) judge(seen view) error {
 			return fmt.Errorf("%w: %s, with %d cells, whose life is %+v", err, one.key, len(one.cells), l.rows[one.key])
 		}
 	}
+	return nil
+}
+
+func (l *ledger) firstLostRow(seen view) error {
 	for key, life := range l.rows {
 		if key < seen.start || key >= seen.end || life.written > seen.began {
 			continue
