@@ -70,6 +70,10 @@ func (s *layerSource) stumble(key []byte, backwards bool) bool {
 	} else {
 		met, g.key = bytes.Compare(key, upper) < 0, slices.Clone(slices.MaxFunc([][]byte{key, lower}, bytes.Compare))
 	}
+	// A slice that did not open is all gap, so a move that misses it loses nothing. An open one has other rows.
+	if !met && s.Iterator != nil {
+		return false
+	}
 	if s.err = s.Close(); s.err != nil || !met {
 		return false
 	}

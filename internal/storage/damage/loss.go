@@ -35,7 +35,7 @@ func Losses(ctx context.Context, surveys *segment.Surveys, view partition.View) 
 			for _, hole := range survey.Lost(slice) {
 				repeated := slices.ContainsFunc(losses, func(newer Loss) bool { return newer.Segment == slice.Segment && newer.Range.Covers(hole.Range) })
 				losses = append(losses, Loss{
-					Hole: hole, Segment: slice.Segment, Layer: at, Harmless: repeated || deleted(ctx, surveys, view[:at], slice, hole.Range),
+					Hole: hole, Segment: slice.Segment, Layer: at, Harmless: repeated || deleted(ctx, surveys, view[:at], slice, hole),
 				})
 			}
 		}
@@ -43,16 +43,37 @@ func Losses(ctx context.Context, surveys *segment.Surveys, view partition.View) 
 	return losses
 }
 
-// deleted reports whether a read gets through a hole in a slice, thanks to the layers above it.
-func deleted(ctx context.Context, surveys *segment.Surveys, newer partition.View, slice partition.Slice, hole partition.Range) bool {
-	view := append(slices.Clip(newer), partition.Layer{slice})
-	cursor := partition.NewCursor(view.Sources(ctx, surveys, slice.Range), slice.Range, false)
-	cursor.SeekRow(hole.Start)
-	for entry := cursor.Next(); entry != nil && hole.Contains(string(entry.Row)); entry = cursor.Next() {
-		cursor.SkipRow()
+// deleted reports whether the layers above a hole in a slice let a read pass over it.
+//
+// The slice itself is not read. That a read of it succeeds says nothing about deletes: it may have been
+// restored since the survey, or the survey's own read may have been spoiled in transit.
+func deleted(ctx context.Context, surveys *segment.Surveys, newer partition.View, slice partition.Slice, hole segment.Hole) bool {
+	view := append(slices.Clip(newer), partition.Layer{{Segment: standIn, Range: hole.Range}})
+	cursor := partition.NewCursor(view.Sources(ctx, withHole{surveys, hole}, slice.Range), slice.Range, false)
+	cursor.SeekRow(hole.Range.Start)
+	// Only tombstones of the hole's first row come before the hole, and skipping that row would pass it untried.
+	entry := cursor.Next()
+	for entry != nil && string(entry.Row) == hole.Range.Start {
+		entry = cursor.Next()
 	}
 	// Any failure leaves the rows counted as unreadable, which is the safe side.
 	return errors.Join(cursor.Err(), cursor.Close()) == nil
+}
+
+// standIn is an id that no segment has.
+const standIn partition.SegmentID = 0
+
+// withHole adds the segment standIn, which is nothing but a hole.
+type withHole struct {
+	partition.Segments
+	hole segment.Hole
+}
+
+func (w withHole) Iterate(ctx context.Context, id partition.SegmentID, rows partition.Range) (cell.Iterator, error) {
+	if id == standIn {
+		return nil, w.hole.Err
+	}
+	return w.Segments.Iterate(ctx, id, rows)
 }
 
 // Without returns a view whose layers from one place up to another lack some ranges, which must be in order

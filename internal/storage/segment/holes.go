@@ -101,13 +101,13 @@ func (h hole) filtered() bool {
 	return len(h.gaps) > 0 && !slices.ContainsFunc(h.gaps, func(gap sstable.Gap) bool { return !gap.Filtered() })
 }
 
-// mayHold takes a row's prefix.
+// mayHold takes a row's prefix. If the block after a gap starts inside a row, that row exists and is in the
+// hole, though it may be only in the next page's filter.
 func (h hole) mayHold(row []byte) bool {
-	return len(h.gaps) == 0 || slices.ContainsFunc(h.gaps, func(gap sstable.Gap) bool { return gap.MayHold(row) })
+	return len(h.gaps) == 0 || slices.ContainsFunc(h.gaps, func(gap sstable.Gap) bool {
+		return gap.MayHold(row) || bytes.HasPrefix(gap.Upper, row)
+	})
 }
-
-// endsIn reports whether the block after the hole starts inside a row, which then surely exists.
-func (h hole) endsIn(row []byte) bool { return bytes.HasPrefix(h.gaps[len(h.gaps)-1].Upper, row) }
 
 // rowsIn counts the rows of a hole without entering it, from the marks on its two sides.
 func (f *file) rowsIn(ctx context.Context, h hole) (int64, error) {

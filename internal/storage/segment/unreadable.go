@@ -1,6 +1,7 @@
 package segment
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -67,7 +68,7 @@ func (u *unreadable) Superseded(ctx context.Context, deleted func(partition.Rang
 			within, _ := h.in(partition.Range{Table: u.rows.Table})
 			var found [][]byte
 			for _, row := range deleted(within) {
-				if prefix := cell.AppendRow(nil, within.Table, row); h.mayHold(prefix) || h.endsIn(prefix) {
+				if prefix := cell.AppendRow(nil, within.Table, row); h.mayHold(prefix) {
 					found = append(found, prefix)
 				}
 			}
@@ -78,7 +79,18 @@ func (u *unreadable) Superseded(ctx context.Context, deleted func(partition.Rang
 				rows = within
 			}
 		}
-		all, err = f.cells.Explains(ctx, lower, upper, known, func(key []byte) []byte { return key[:max(cell.RowPrefixLen(key), 0)] })
+		// A row that is partly readable explains its own share of the filter, so it must be seen to be deleted.
+		from, to := rows.Bounds()
+		live := false
+		all, err = f.cells.Explains(ctx, lower, upper, known, func(key []byte) []byte {
+			row := key[:max(cell.RowPrefixLen(key), 0)]
+			if bytes.Compare(row, from) >= 0 && bytes.Compare(row, to) < 0 {
+				_, gone := slices.BinarySearchFunc(known, row, bytes.Compare)
+				live = live || !gone
+			}
+			return row
+		})
+		all = all && !live
 		return err
 	})
 	// Whatever stands in the way of the proof, the read reports the damage that it met.
