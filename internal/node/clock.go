@@ -3,12 +3,14 @@ package node
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"time"
 
 	"github.com/spillway-db/spillway/internal/base/clock"
 	"github.com/spillway-db/spillway/internal/base/durable"
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/base/notify"
 	"github.com/spillway-db/spillway/internal/base/recordfile"
 )
@@ -21,7 +23,10 @@ const (
 	readClockEvery = 5 * time.Second
 )
 
-var clockFormat = recordfile.Format[time.Time]{Kind: "clock", Version: 1}
+var (
+	clockFormat = recordfile.Format[time.Time]{Kind: "clock", Version: 1}
+	jumpTopic   = health.Topic{Kind: health.Clock, Subject: "the clock has jumped"}
+)
 
 // guardClock starts to watch the wall clock. The node can do without its file, so no error of that is fatal.
 func (n *Node) guardClock() {
@@ -49,24 +54,32 @@ func (n *Node) resumeClock() {
 	}
 }
 
-// watchClock logs jumps and stores the steady time, from when the node has started until ctx ends.
+// watchClock reports jumps and stores the steady time, from when the node has started until ctx ends.
 func (n *Node) watchClock(ctx context.Context) {
 	select {
 	case <-n.proved:
 	case <-ctx.Done():
 		return
 	}
-	var (
-		saved    time.Time
-		doubting bool
-	)
+	var saved time.Time
+	// A stop looks like a jump, but is no fault.
+	stopped := n.clock.Read().Doubt()
+	if stopped != 0 {
+		n.logger.Info("the node was stopped, or its clock has jumped; backups and cells expire by the earlier time until the new one has held",
+			"by", stopped.Round(time.Second), "for", clock.Probation)
+	}
 	for running := true; running; running = notify.Wait(ctx, nil, notify.Beat(readClockEvery)) == nil {
 		reading := n.clock.Read()
-		if doubt := reading.Doubt(); doubt != 0 && !doubting {
-			n.logger.Info("the clock has jumped, or the node was stopped; backups and cells expire by the earlier time until the new one has held",
-				"by", doubt.Round(time.Second), "for", clock.Probation)
+		if doubt := reading.Doubt(); doubt == 0 {
+			stopped = 0
+			n.health.Clear(jumpTopic)
+		} else if jump := doubt - stopped; jump.Abs() <= clock.Tolerance {
+			n.health.Clear(jumpTopic)
+		} else {
+			n.health.Raise(jumpTopic, fmt.Sprintf("it has moved by %v", jump.Round(time.Second)),
+				"if the new time is wrong, correct it within an hour, or backups and cells will expire by it")
 		}
-		if doubting = reading.Doubt() != 0; reading.Steady.Sub(saved).Abs() < saveClockEvery {
+		if reading.Steady.Sub(saved).Abs() < saveClockEvery {
 			continue
 		}
 		saved = reading.Steady
