@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/spillway-db/spillway/internal/base/clock"
 	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/segment"
 	"github.com/spillway-db/spillway/metadata"
@@ -61,6 +62,10 @@ func (e *Evidence) Judge(ctx context.Context, state *metadata.State, latest func
 	known := metadata.NewState()
 	if e.snapshot != "" {
 		found, passed, err := newest(ctx, e.store, e.federation)
+		// The keeper may have replaced the snapshot between the listing and the read.
+		for look := 1; look < maxLooks && errors.Is(err, objectstore.ErrNotFound); look++ {
+			found, passed, err = newest(ctx, e.store, e.federation)
+		}
 		if errors.Is(err, objectstore.ErrNotFound) || errors.Is(err, objectstore.ErrUnavailable) || ctx.Err() != nil {
 			return errors.Join(err, ctx.Err())
 		}
@@ -69,13 +74,24 @@ func (e *Evidence) Judge(ctx context.Context, state *metadata.State, latest func
 			return nil
 		}
 	}
-	for file := range state.Segments {
+	earlier, later := known, state
+	if stem(known) > stem(state) {
+		earlier, later = state, known
+	}
+	for file := range earlier.Segments {
 		// An older index that has run on can have reached the same revision, but not the same segments.
-		if other := known.Segment(file.ID); other != nil && other.Written != file.Written {
+		if other := later.Segment(file.ID); other != nil && !mayBecome(file, other) {
 			return fmt.Errorf("%w: %s is a different file to the index and to the recovery snapshot in %s", ErrDiverged, segment.Name(file.ID), e.store.Location())
 		}
 	}
 	return e.lacks(ctx, state, known, latest)
+}
+
+// mayBecome reports whether one history can hold both records of a segment, in that order. Its size is set
+// once, and its date changes only when the index corrects one that a wrong clock has put in the future.
+func mayBecome(earlier, later *metadata.Segment) bool {
+	redated := earlier.Written-later.Written > clock.Tolerance.Microseconds()
+	return earlier.Written == later.Written || (redated && (earlier.Bytes == 0 || earlier.Bytes == later.Bytes))
 }
 
 func (e *Evidence) outruns(state *metadata.State) error {
