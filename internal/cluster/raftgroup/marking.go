@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/hashicorp/raft"
 
@@ -24,6 +25,9 @@ func (l markedLog) StoreLogs(entries []*raft.Log) error {
 	if err := l.logStore.StoreLogs(entries); err != nil || len(entries) == 0 {
 		return err
 	}
+	// The disk may hang at this write just as well, and a leader must then give way.
+	l.appending.Store(new(time.Now()))
+	defer l.appending.Store(nil)
 	term, err := ballot{l.logStore, l.replica.snapshots}.GetUint64([]byte(currentTermKey))
 	if err != nil {
 		return err

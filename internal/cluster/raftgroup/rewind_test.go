@@ -105,6 +105,26 @@ func TestOlderCopyVotesAsIfItHadForgottenNothing(t *testing.T) {
 	}
 }
 
+func TestMarkThatHangsCountsAsAnAppendThatHangs(t *testing.T) {
+	t.Parallel()
+	leader := newCluster(t, 1, 0).write("first", 1, 1)
+	_, before := leader.log.bounds()
+	leader.memory.gauge.mu.Lock()
+	defer leader.memory.gauge.mu.Unlock()
+	leader.Propose([]byte("second"))
+	testutil.Eventually(t, patience, func() error {
+		// Once the entry is stored and the log is free, only the mark is left to write.
+		if _, last := leader.log.bounds(); last == before || !leader.log.writing.TryLock() {
+			return errors.New("the entry is yet to be stored")
+		}
+		defer leader.log.writing.Unlock()
+		if leader.log.appending.Load() == nil {
+			return errors.New("the append is no longer being timed")
+		}
+		return nil
+	})
+}
+
 func TestSurvivorKeepsWhatAnOlderMajorityLacks(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 3, 0)
