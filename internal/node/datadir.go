@@ -198,6 +198,12 @@ func (d *dataDir) load() (*identity, error) {
 func (d *dataDir) save(id *identity) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if d.saved == nil {
+		// The marks of a node that was here before would make the new one's replicas look like older copies.
+		if err := os.RemoveAll(d.join(highWaterDir)); err != nil {
+			return err
+		}
+	}
 	d.saved = codec.Marshal(id)
 	return d.write(d.saved, max(d.level, metadata.Level1))
 }

@@ -40,6 +40,10 @@ type rewindGuard struct {
 	stalled atomic.Pointer[map[metadata.ServiceID]bool]
 	// shelved holds the ids of those that were closed, having no other voter.
 	shelved sync.Map
+	// weighed holds the ids of the replicas that have been opened, and so compared with deposited.
+	weighed sync.Map
+	// sparing says that takenTopic is raised.
+	sparing atomic.Bool
 }
 
 // gatherWitnesses comes before anything is opened.
@@ -79,7 +83,17 @@ func (g *rewindGuard) refuse(finding error, next string) error {
 
 // orRecover is the way out when there is no newer copy to put back.
 func (g *rewindGuard) orRecover() string {
-	return fmt.Sprintf("if that is gone, stop every node and keep what is left with '%s'", g.node.recoverCommand())
+	recovering := fmt.Sprintf("stop every node and keep what is left with '%s'", g.node.recoverCommand())
+	const others = ", adding a --from for each other node's data directory"
+	switch {
+	case len(g.node.identity.Peers) > 1:
+		return "if that is gone, " + recovering + others
+	case g.wholeDir:
+		// The list of peers is part of the older copy.
+		return "if that is gone, but nodes that joined after the copy was made still serve every table, join them with an empty data directory; " +
+			"otherwise " + recovering + others
+	}
+	return "if that is gone, " + recovering
 }
 
 // storeRemedy returns the way out of a verdict on the store, or "" if err is none.
@@ -172,13 +186,27 @@ func (g *rewindGuard) audit(ctx context.Context) error {
 // spare returns the store for segments.
 func (g *rewindGuard) spare(store objectstore.Store) objectstore.Store {
 	return collector.SpareTaken(store, func(ctx context.Context, name string) {
-		g.node.health.Raise(health.Topic{Kind: health.Behind, Subject: "the segment store holds files that the metadata index does not know"},
-			name+" was already there, so it is being kept", takenRemedy)
+		g.node.health.Raise(takenTopic, name+" was already there, so it is being kept", takenRemedy)
+		g.sparing.Store(true)
 		if err := g.audit(ctx); err != nil && !errors.Is(err, ErrRewound) {
 			g.node.logger.Warn("could not compare the metadata index with the segment store", "error", err)
 		}
 	})
 }
+
+// reviewSpared withdraws the warning once the operator has deleted the notes.
+func (g *rewindGuard) reviewSpared(ctx context.Context) {
+	if !g.sparing.Swap(false) {
+		return
+	}
+	if taken, err := collector.Taken(ctx, g.node.store); err != nil || len(taken) > 0 {
+		g.sparing.Store(true)
+	} else if !g.sparing.Load() {
+		g.node.health.Clear(takenTopic)
+	}
+}
+
+var takenTopic = health.Topic{Kind: health.Behind, Subject: "the segment store holds files that the metadata index does not know"}
 
 const takenRemedy = "find out what else has written to the store; once the file is not needed, delete the note of its name in the store's taken/"
 
@@ -215,7 +243,25 @@ func (g *rewindGuard) keepDeposit(ctx context.Context) {
 	}
 	for notify.Wait(ctx, nil, notify.Beat(depositEvery)) == nil {
 		g.depositMarks(ctx)
+		g.reviewSpared(ctx)
 	}
+}
+
+// currentMarks returns what to deposit. A replica that is yet to be opened, as when it is missing or its disk
+// is full, keeps the mark that the store has: the one in the data directory may be part of an older copy.
+func (g *rewindGuard) currentMarks() (marks, error) {
+	kept, state := make(marks), g.node.index.State()
+	for id, mark := range g.deposited {
+		group, _ := state.Group(id)
+		if _, weighed := g.weighed.Load(id); !weighed && group.Includes(g.node.identity.Node) {
+			kept[id] = mark
+		}
+	}
+	now, err := g.node.dir.marks()
+	if err == nil {
+		maps.Copy(now, kept)
+	}
+	return now, err
 }
 
 // depositMarks does not fail: a stale deposit is still a true one, and an outage of the store shows anyway.
@@ -225,7 +271,7 @@ func (g *rewindGuard) depositMarks(ctx context.Context) {
 	default:
 		return
 	}
-	now, err := g.node.dir.marks()
+	now, err := g.currentMarks()
 	if g.node.Err() != nil || (err == nil && g.deposit.holds(now)) {
 		return
 	}

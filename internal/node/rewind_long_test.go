@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -71,6 +72,7 @@ func TestLongOlderMajorityWaitsForTheSurvivor(t *testing.T) {
 	g.restore(g.older, []int{0, 1}, "data")
 	running := g.launch(nil, 0, 1)
 	g.awaitWarning(running[0], olderThanMarks)
+	g.awaitWarning(running[0], "adding a --from for each other node's data directory")
 	if revision := running[0].Index().State().Revision; revision != 0 {
 		t.Fatalf("the older copies led the index to revision %d", revision)
 	}
@@ -132,6 +134,49 @@ func TestLongOlderJournalWithOneCopyCostsOnlyItsPartitions(t *testing.T) {
 	g.restore(g.newer, []int{1}, "journals")
 	g.federation.Restart(1)
 	g.isWhole(g.federation.Nodes[1])
+}
+
+func TestLongCopyFromBeforeOthersJoinedPointsToThem(t *testing.T) {
+	t.Parallel()
+	h := liveHistory(t, "writes", nodetest.AtLevel1)
+	// Nothing in the copy shows whether the node was still alone afterwards.
+	h.older.restore(t, h.config, "data")
+	expectRefusal(t, h.config, "join them with an empty data directory")
+	expectRefusal(t, h.config, "adding a --from for each other node's data directory")
+}
+
+func TestLongRestoreInTwoStepsIsStillExposed(t *testing.T) {
+	t.Parallel()
+	g := liveGroup(t, onlyWrites, func(config *node.Config) { config.Replicas = 1 })
+	g.restore(g.older, []int{1}, "data")
+	testutil.Must(t, os.RemoveAll(filepath.Join(g.federation.Configs[1].Data, "journals")))
+	running := g.launch(nil, 0, 2, 1)
+	testutil.Eventually(t, nodetest.Limit, func() error {
+		if service := running[2].Index().State().ServiceAt(running[2].ID()); service == nil || !service.Group.Lost() {
+			return errors.New("the node has yet to miss its journal")
+		}
+		return nil
+	})
+	testutil.Must(t, running[2].Close())
+	g.restore(g.older, []int{1}, "journals")
+	g.launch(running[:2], 1)
+	g.awaitWarning(running[0], olderThanMarks)
+}
+
+func TestLongWarningOfATakenNameEndsWithItsNote(t *testing.T) {
+	t.Parallel()
+	tb, _ := buildOnTakenName(t)
+	through := tb.federation.Nodes[0]
+	group{table: tb}.awaitWarning(through, "was already there")
+	testutil.Must(t, os.RemoveAll(filepath.Join(tb.federation.Configs[0].Segments, "taken")))
+	client := operatorAt(t, through)
+	testutil.Eventually(t, nodetest.Limit, func() error {
+		found, err := client.Status(t.Context())
+		if err == nil && strings.Contains(fmt.Sprint(found.Warnings), "was already there") {
+			err = fmt.Errorf("the warnings are %q", found.Warnings)
+		}
+		return err
+	})
 }
 
 func awaitRefusal(t *testing.T, nodes []*node.Node, words string) {

@@ -106,6 +106,7 @@ func (g *rewindGuard) isSoleVoter(voters []metadata.NodeID) bool {
 // vetOpened fails for an older copy of a group's only voter, which counts as damage. Any other is left to be
 // healed by its leader.
 func (g *rewindGuard) vetOpened(id metadata.ServiceID, opened *raftgroup.Replica) error {
+	g.weighed.Store(id, true)
 	short := opened.Shortfall()
 	if short == nil {
 		return nil

@@ -265,8 +265,20 @@ func TestStaleTornOrMissingMarksRaiseNoAlarm(t *testing.T) {
 	h.serves(t, h.config)
 }
 
-func TestSegmentWhoseNameWasTakenIsNeverCollected(t *testing.T) {
+func TestNewNodeIgnoresTheMarksOfTheOneBeforeIt(t *testing.T) {
 	t.Parallel()
+	f := nodetest.Start(t, 1)
+	testutil.Must(t, f.Nodes[0].Close())
+	config := f.Configs[0]
+	config.Data, config.Segments = t.TempDir(), t.TempDir()
+	copyTree(t, filepath.Join(f.Configs[0].Data, "highwater"), filepath.Join(config.Data, "highwater"))
+	started, err := node.Start(t.Context(), config)
+	testutil.Must(t, err)
+	testutil.Must(t, errors.Join(outcome(started), started.Close()))
+}
+
+// buildOnTakenName has a lone node's build find a file under its segment's name, and returns its path.
+func buildOnTakenName(t *testing.T) (*table, string) {
 	f := nodetest.Start(t, 1)
 	tb := createTable(t, f, "t")
 	tb.put("row", "q", []byte("v"))
@@ -280,6 +292,13 @@ func TestSegmentWhoseNameWasTakenIsNeverCollected(t *testing.T) {
 	})
 	testutil.Must(t, os.WriteFile(taken, []byte("another history's rows"), 0o600))
 	testutil.Eventually(t, nodetest.Limit, func() error { return f.Nodes[0].Router().Flush(t.Context(), tb.schema()) })
+	return tb, taken
+}
+
+func TestSegmentWhoseNameWasTakenIsNeverCollected(t *testing.T) {
+	t.Parallel()
+	tb, taken := buildOnTakenName(t)
+	f := tb.federation
 	awaitQuiet(t, f)
 	if _, err := os.Stat(taken); err != nil || f.State().Actions[metadata.Build] == 0 {
 		t.Fatalf("the file is gone, or nothing was built: %v", err)
