@@ -196,7 +196,10 @@ func (r indexReplica) Run(ctx context.Context) {
 		keeper := &recovery.Keeper{Index: n.index, Store: recovery.Watched(n.store, n.rewind.audit), Health: n.health, Logger: n.logger}
 		duties.Go(func() { keeper.Run(ctx) })
 		duties.Go(func() {
-			(&collector.Collector{Index: n.index, Store: keeper.Fence(n.segments), Horizon: keeper.Horizon, Clock: n.clock, Ask: n.askPins, Health: n.health, Logger: n.logger}).Run(ctx)
+			(&collector.Collector{
+				Index: n.index, Store: keeper.Fence(n.segments), Horizon: keeper.Horizon, Audit: n.rewind.audit,
+				Clock: n.clock, Ask: n.askPins, Health: n.health, Logger: n.logger,
+			}).Run(ctx)
 		})
 		duties.Go(func() { n.operator.CompareSettings(ctx) })
 		duties.Wait()

@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"time"
 
@@ -58,9 +59,12 @@ type Collector struct {
 	Ask func(context.Context, metadata.NodeID) (*wire.PinnedResponse, error)
 	// Horizon, if set, holds back the segments that retired after the revision which it returns.
 	Horizon func() metadata.Revision
-	Clock   *clock.Guard
-	Health  *health.Board
-	Logger  *slog.Logger
+	// Audit, if set, must find that the store and the index belong together before a file without a record is
+	// deleted. An older copy of the store is full of such files, and a recovery from it would need them.
+	Audit  func(context.Context) error
+	Clock  *clock.Guard
+	Health *health.Board
+	Logger *slog.Logger
 
 	// silent holds when each node that is not answering was first asked in vain.
 	silent map[metadata.NodeID]time.Time
@@ -200,12 +204,16 @@ func (c *Collector) sweep(ctx context.Context) error {
 		return err
 	}
 	state := c.Index.State()
-	for _, id := range stored {
-		if uint64(id) <= state.LastID && state.Segment(id) == nil {
-			failed := c.Store.Delete(ctx, id)
-			if err = cmp.Or(err, failed); ctx.Err() != nil || errors.Is(failed, objectstore.ErrUnavailable) {
-				break
-			}
+	dead := slices.DeleteFunc(stored, func(id partition.SegmentID) bool { return uint64(id) > state.LastID || state.Segment(id) != nil })
+	if len(dead) > 0 && c.Audit != nil {
+		if err := c.Audit(ctx); err != nil {
+			return err
+		}
+	}
+	for _, id := range dead {
+		failed := c.Store.Delete(ctx, id)
+		if err = cmp.Or(err, failed); ctx.Err() != nil || errors.Is(failed, objectstore.ErrUnavailable) {
+			break
 		}
 	}
 	return err

@@ -128,3 +128,16 @@ func TestSweepDeletesLateUploadsAndNothingNewer(t *testing.T) {
 	testutil.Must(t, w.sweep(t.Context()))
 	w.expectAfterCollecting(w.inFlight, unheardOf)
 }
+
+func TestSweepDeletesNothingFromAStoreThatFailsItsAudit(t *testing.T) {
+	w, _ := newWorld(t)
+	w.expectAfterCollecting(w.inFlight)
+	w.Audit = func(context.Context) error { return errDown }
+	// With nothing to delete, an audit would only cost a second listing.
+	testutil.Must(t, w.sweep(t.Context()))
+	w.files = append(w.files, w.retired)
+	if err := w.sweep(t.Context()); !errors.Is(err, errDown) {
+		t.Fatalf("the sweep returned %v", err)
+	}
+	w.expectAfterCollecting(w.inFlight, w.retired)
+}
