@@ -78,7 +78,7 @@ func (tb *table) tally(ctx context.Context, node *launch.Node) error {
 	if fate == applied {
 		write.least = 1
 	}
-	// A token expires like any cell, so a merge under a clock that is far ahead forgets it.
+	// A token that a clock far behind has dated expires early.
 	if (fate == applied || fate.inDoubt()) && (write.most == 0 || tb.misled.Load()) {
 		write.most++
 	}
