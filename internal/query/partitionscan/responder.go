@@ -82,8 +82,10 @@ func (r *Responder) Send(batch *Batch) error {
 func (r *Responder) pass(batch *Batch) error {
 	switch {
 	case batch.Reset && r.open:
-		r.open = false
-		return r.send(grant.Encoded{mem.SliceBuffer(resetChunk)})
+		// A scan that is evicted here sends the reset again.
+		err := r.send(grant.Encoded{mem.SliceBuffer(resetChunk)})
+		r.open = err != nil
+		return err
 	case batch.Reset:
 		r.dropHeld()
 		return nil
