@@ -132,7 +132,7 @@ func (t *ticket) admitRequest(size, parts int64) error {
 	return nil
 }
 
-// BecomeLarge implements grant.Call.
+// BecomeLarge implements grant.Call. Only a call that is no scan may have branches, since for it this changes nothing.
 func (t *ticket) BecomeLarge() (*grant.Pool, grant.Client) {
 	if t.isScan {
 		// From now on its cursors are part of its grant, and while it waits it has none.

@@ -10,6 +10,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/spillway-db/spillway/internal/base/cell"
+	"github.com/spillway-db/spillway/internal/base/grant"
 	"github.com/spillway-db/spillway/internal/query/mutation"
 	"github.com/spillway-db/spillway/metadata"
 )
@@ -87,8 +88,10 @@ func (b *bulkWrite) attempt(ctx context.Context, table *metadata.Table, pending 
 	var workers sync.WaitGroup
 	for first := range min(len(conditional), parallelUpdates) {
 		workers.Go(func() {
+			ctx := grant.Branch(ctx)
 			for at := first; at < len(conditional); at += parallelUpdates {
 				b.outcomes[conditional[at]] = b.update(ctx, table, b.entries[conditional[at]])
+				grant.From(ctx).LetGo()
 			}
 		})
 	}

@@ -84,7 +84,7 @@ type Client struct {
 
 // Call is what an account is for.
 type Call interface {
-	// BecomeLarge is called once, when the call first needs a pool.
+	// BecomeLarge is called when the call first needs a pool, and by each of its branches on that one's goroutine.
 	BecomeLarge() (*Pool, Client)
 }
 
@@ -110,6 +110,16 @@ func (a *Account) Value(key any) any {
 func From(ctx context.Context) *Account {
 	account, _ := ctx.Value(accountKey{}).(*Account)
 	return account
+}
+
+// Branch returns a context for work that runs beside the rest of ctx's call. It has an account of its own, if
+// the call has one, and the work must end with LetGo.
+func Branch(ctx context.Context) context.Context {
+	account := From(ctx)
+	if account == nil {
+		return ctx
+	}
+	return &Account{Context: ctx, Call: account.Call}
 }
 
 // IsLarge reports whether the call has needed a pool.
