@@ -158,6 +158,12 @@ func (r *Replay) Cursor(rows partition.Range, floor uint64) *partition.Cursor {
 	return partition.NewCursor(share.Sources(nil, rows, math.MaxUint64>>positionBits-1), rows, false)
 }
 
+// Holds reports whether memory has cells of rows that were logged after one index, up to and including another.
+func (r *Replay) Holds(rows partition.Range, after, through uint64) bool {
+	bytes, _ := Share{state: &r.machine.next, rows: rows, floor: after}.Measure(through)
+	return bytes > 0
+}
+
 // Bytes returns the size of the cells in memory.
 func (r *Replay) Bytes() int64 { return r.machine.next.Bytes() }
 

@@ -15,6 +15,8 @@ type History struct {
 	Snapshots []*StoredSnapshot
 	// Voters are those of the latest configuration.
 	Voters []metadata.NodeID
+	// Forked says that a command was left out for a reason that raft cannot explain, and may have been acknowledged.
+	Forked bool
 }
 
 // Combine takes the log that raft would elect, and fills its gaps from the others.
@@ -42,6 +44,7 @@ func Combine(replicas ...*Remains) History {
 		}
 	}
 	slices.SortStableFunc(h.Snapshots, func(a, b *StoredSnapshot) int { return cmp.Compare(a.Index, b.Index) })
+	h.Forked = slices.ContainsFunc(ranked[1:], h.contradicts)
 	return h
 }
 
@@ -73,6 +76,25 @@ func (h *History) fill(others []Entry, end metadata.Position) {
 	}
 	h.Entries = append(h.Entries, added...)
 	slices.SortFunc(h.Entries, func(a, b Entry) int { return cmp.Compare(a.Index, b.Index) })
+}
+
+// contradicts reports whether a replica has a command in the place of a different entry. That is normal only if a
+// later leader has replaced it, which never happens to a lone voter.
+func (h *History) contradicts(replica *Remains) bool {
+	alone := len(replica.Voters()) == 1
+	return slices.ContainsFunc(replica.Entries, func(other Entry) bool {
+		if !other.Command || other.Unsure {
+			return false
+		}
+		at, found := find(h.Entries, other.Index)
+		if !found || h.Entries[at].Unsure {
+			return alone && other.Index > h.Last().Index
+		}
+		if h.Entries[at].Term == other.Term {
+			return h.Entries[at].sum != other.sum
+		}
+		return alone
+	})
 }
 
 // Last returns the position of the last entry, or of the last snapshot if that is later.

@@ -45,6 +45,7 @@ func (p *pass) shares(stays []journal.Stay) (shares []share) {
 
 // save packs the cells that the views lack of stays, which are in key order, into one segment.
 func (p *pass) save(ctx context.Context, stays []journal.Stay) (err error) {
+	p.confirmSuspicions()
 	shares := p.shares(stays)
 	if p.store.Create == nil {
 		for _, one := range shares {

@@ -23,6 +23,10 @@ type outline struct {
 	unfenced map[metadata.AttemptID]uint64
 	// latest is the time of the last entry, and committed that of the last which is known to have committed.
 	latest, committed time.Time
+	// terms ascend.
+	terms []termStart
+	// floorAhead says that a release names a floor which the log had yet to reach, and so is from another history.
+	floorAhead bool
 }
 
 // gap is a run of entries that are lost, or that may not be the ones that committed.
@@ -75,10 +79,11 @@ func (p *replay) survey() error {
 		for ; len(untimed) > 0 && untimed[0].last < entry.Index; untimed = untimed[1:] {
 			untimed[0].after, untimed[0].before = p.latest, one.Time
 		}
-		if p.latest = one.Time; entry.Term != term {
+		if entry.Term != term {
 			term, recent = entry.Term, nil
+			p.terms = append(p.terms, termStart{index: entry.Index, time: one.Time, previous: p.latest})
 		}
-		if one.Writes {
+		if p.latest = one.Time; one.Writes {
 			if recent = append(recent, one.Time); len(recent) > writesInFlight {
 				p.committed, recent = recent[0], recent[1:]
 			}
@@ -127,6 +132,7 @@ func (p *replay) traceOwnership(index uint64, one *journal.Outline) {
 		})
 	}
 	for _, floor := range one.Floors {
+		p.floorAhead = p.floorAhead || floor.Index > index
 		each(floor.Range, func(s *stretch) {
 			if floor.Index > s.Floor {
 				outrun(s)

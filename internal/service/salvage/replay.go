@@ -37,7 +37,7 @@ type earlyPass struct {
 }
 
 func (e *earlyPass) concerns(s *stretch) bool {
-	return s.fallback || (s.trace.outrun != 0 && s.trace.outrun <= e.omitted)
+	return s.fallback || s.rescues() || (s.trace.outrun != 0 && s.trace.outrun <= e.omitted)
 }
 
 func (r *rebuild) replayJournal(ctx context.Context, service metadata.ServiceID) error {
@@ -45,6 +45,9 @@ func (r *rebuild) replayJournal(ctx context.Context, service metadata.ServiceID)
 	p.owned = slices.DeleteFunc(slices.Clone(r.stretches), func(s *stretch) bool { return s.Owner != service })
 	if err := p.survey(); err != nil {
 		return err
+	}
+	for _, s := range p.owned {
+		s.suspicion = p.suspect(s)
 	}
 	main := &pass{replay: p, machine: journal.NewReplay()}
 	var after uint64
@@ -61,6 +64,7 @@ func (r *rebuild) replayJournal(ctx context.Context, service metadata.ServiceID)
 		p.reportGaps(s, after, p.history.Last().Index)
 		s.end = main.endingOf(s)
 	}
+	p.reportFork()
 	return nil
 }
 

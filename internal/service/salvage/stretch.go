@@ -30,6 +30,8 @@ type stretch struct {
 	trace  trace
 	end    ending
 	losses []recovery.Loss
+	// suspicion is set if the floor may hide writes that the view lacks.
+	suspicion *suspicion
 }
 
 // layer is new cells, with their place among those of the same rows.
@@ -50,6 +52,9 @@ func (s *stretch) covers(service metadata.ServiceID, grant metadata.Revision) bo
 // floorFor returns the index above which the view lacks a stay's cells, unless it has them all.
 func (s *stretch) floorFor(service metadata.ServiceID, stay journal.Stay) (floor uint64, lacks bool) {
 	if s.covers(service, stay.Grant) {
+		if s.rescues() {
+			return max(s.suspicion.index-1, stay.Adopted), true
+		}
 		return max(s.Floor, stay.Adopted), true
 	}
 	return stay.Adopted, stay.Grant > s.known
