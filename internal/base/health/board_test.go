@@ -84,7 +84,7 @@ func TestACallThatHangsIsAProblemUntilItReturns(t *testing.T) {
 		done := board.Watch(builds, "the upload", "")
 		time.Sleep(HangLimit - 1)
 		expect(t, board)
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		expect(t, board, "builds fail: the upload has had no answer for 10s, for 10s")
 		done()
 		expect(t, board)

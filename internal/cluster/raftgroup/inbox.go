@@ -98,7 +98,7 @@ func (in *inbox) serveOne(r *bufio.Reader, w *bufio.Writer, from metadata.NodeID
 func (in *inbox) answer(ask *request, body *bufio.Reader, from raft.RPCHeader) (reply, error) {
 	r := in.replica
 	if (ask.Kind == kindPreVote || ask.Kind == kindVote) && (in.lacksSnapshot(ask) || r.demand().unmet(metadata.Position{Index: ask.Index, Term: ask.IndexTerm}) != nil) {
-		return reply{Term: r.raft.CurrentTerm()}, nil
+		return reply{Term: r.raft.CurrentTerm()}, nil //nolint:nilerr // A shortfall refuses the vote, and is no failure.
 	}
 	switch ask.Kind {
 	case kindProbe:

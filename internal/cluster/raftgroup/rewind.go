@@ -172,8 +172,7 @@ func (r *Replica) Shortfall() *Shortfall {
 	wanted := r.demand()
 	last, err := r.logEnd()
 	if err != nil {
-		// The replica has stopped, and Err says why.
-		return nil
+		return nil //nolint:nilerr // The replica has stopped, and Err says why.
 	}
 	return wanted.unmet(last)
 }
