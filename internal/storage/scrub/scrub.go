@@ -3,6 +3,7 @@
 package scrub
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"log/slog"
@@ -57,6 +58,8 @@ type Scrubber struct {
 	Config
 	read   atomic.Int64
 	passes atomic.Int64
+	// unreadable is used by the passes alone.
+	unreadable *unreadable
 
 	mu       sync.Mutex
 	progress progress
@@ -146,6 +149,7 @@ func (s *Scrubber) pass(ctx context.Context) {
 			share = append(share, file.ID)
 		}
 	}
+	s.retry(ctx)
 	for _, id := range share {
 		if s.segment(ctx, id, func(bytes int64) float64 { return float64(done+bytes) / float64(total) }); ctx.Err() != nil {
 			return
@@ -185,9 +189,11 @@ func (s *Scrubber) segment(ctx context.Context, id partition.SegmentID, share fu
 	if err != nil && !segment.IsDamage(err) {
 		s.Logger.Warn("the scrub could not read a segment, and will try it again in its next pass", "error", err)
 		_ = notify.Wait(ctx, nil, min(failurePause, s.Rest))
+		s.unreadable = cmp.Or(s.unreadable, &unreadable{id, reached})
 	} else if rest := fileCost - reached.Bytes; rest > 0 {
 		_ = s.wait(ctx, rest)
 	}
+	s.retry(ctx)
 }
 
 // scrubbers returns the nodes that share the work. Nodes that disagree about them for a while only read a

@@ -1,15 +1,18 @@
 package scrub
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"os"
 	"path/filepath"
+	"syscall"
 	"testing"
 
 	"github.com/spillway-db/spillway/internal/base/cell"
+	"github.com/spillway-db/spillway/internal/base/health"
 	"github.com/spillway-db/spillway/internal/storage/objectstore"
 	"github.com/spillway-db/spillway/internal/storage/segment"
 	"github.com/spillway-db/spillway/internal/testing/testutil"
@@ -99,4 +102,33 @@ func TestRestartsDoNotKeepThePassFromItsEnd(t *testing.T) {
 		}
 	}
 	t.Errorf("no pass ended; the reads were %v", store.opens)
+}
+
+// badSector fails every read of one segment, until it is mended.
+type badSector struct {
+	objectstore.Store
+	name   string
+	mended bool
+}
+
+func (s *badSector) OpenUncached(ctx context.Context, name string) (objectstore.Object, error) {
+	if s.name = cmp.Or(s.name, name); name == s.name && !s.mended {
+		return nil, syscall.EIO
+	}
+	return s.Store.OpenUncached(ctx, name)
+}
+
+func TestSegmentThatCannotBeReadIsReportedUntilItCan(t *testing.T) {
+	store, start := stock(t, "a")
+	disk, scrubber := &badSector{Store: store.Store}, start("a")
+	store.Store, scrubber.Health = disk, health.NewBoard()
+	scrubber.pass(t.Context())
+	if problems := scrubber.Health.Problems(); len(problems) != 1 || len(store.opens) != segments || scrubber.Figures().Damaged != 0 {
+		t.Fatalf("after %d segments were opened, the problems are %v and the figures %+v", len(store.opens), problems, scrubber.Figures())
+	}
+	disk.mended = true
+	scrubber.pass(t.Context())
+	if problems := scrubber.Health.Problems(); len(problems) != 0 {
+		t.Fatalf("the problems are still %v", problems)
+	}
 }
