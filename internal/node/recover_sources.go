@@ -173,6 +173,10 @@ func ancestry(path string) iter.Seq[string] {
 			return
 		}
 		for yield(dir) && dir != filepath.Dir(dir) {
+			// A link may lead below another directory. A path that does not exist yet has none to follow.
+			if target, err := filepath.EvalSymlinks(dir); err == nil {
+				dir = target
+			}
 			dir = filepath.Dir(dir)
 		}
 	}

@@ -139,6 +139,10 @@ func sameData(a, b *metadata.State) bool {
 	if a.Level() != b.Level() || !same(a.Tables(""), b.Tables("")) || !same(a.Backups(""), b.Backups("")) || !same(a.Profiles(""), b.Profiles("")) {
 		return false
 	}
+	// Recovery looks for signs of life at these addresses.
+	if !slices.EqualFunc(slices.Collect(a.Nodes), slices.Collect(b.Nodes), func(m, n *metadata.Node) bool { return m.Peer == n.Peer }) {
+		return false
+	}
 	for table := range a.Tables("") {
 		if !slices.EqualFunc(slices.Collect(a.Partitions(table.Range())), slices.Collect(b.Partitions(table.Range())), func(p, q *metadata.Partition) bool {
 			return p == q || (p.Range == q.Range && p.View.Equal(q.View))
