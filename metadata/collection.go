@@ -48,14 +48,32 @@ type plainEdits[K cmp.Ordered, R record[K]] Edits[K, R]
 func (e *Edits[K, R]) put(record R) { e.Put = append(e.Put, record) }
 func (e *Edits[K, R]) delete(key K) { e.Deleted = append(e.Deleted, key) }
 
+// sortedMap is a *btree.Map. If State named that type, every package that uses a State would compile all
+// its methods again for each kind of record, which would take several times as long as the package itself.
+type sortedMap[K cmp.Ordered, V any] interface {
+	Get(K) (V, bool)
+	Set(K, V) (V, bool)
+	Delete(K) (V, bool)
+	Scan(func(K, V) bool)
+	Ascend(K, func(K, V) bool)
+	Len() int
+}
+
+func copyMap[K cmp.Ordered, V any](m sortedMap[K, V]) sortedMap[K, V] {
+	return m.(*btree.Map[K, V]).Copy()
+}
+
 // collection is a copy-on-write map of one kind of record.
-type collection[K cmp.Ordered, R record[K]] struct{ tree *btree.Map[K, R] }
+type collection[K cmp.Ordered, R record[K]] struct{ tree sortedMap[K, R] }
 
 func newCollection[K cmp.Ordered, R record[K]]() collection[K, R] {
 	return collection[K, R]{btree.NewMap[K, R](treeDegree)}
 }
 
-func (c collection[K, R]) copy() collection[K, R] { return collection[K, R]{c.tree.Copy()} }
+// copyCollection is no method, for the same reason that sortedMap is an interface.
+func copyCollection[K cmp.Ordered, R record[K]](c collection[K, R]) collection[K, R] {
+	return collection[K, R]{copyMap(c.tree)}
+}
 
 func (c collection[K, R]) get(key K) R {
 	record, _ := c.tree.Get(key)

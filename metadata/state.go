@@ -43,11 +43,11 @@ type State struct {
 	backups      collection[string, *Backup]
 
 	// The rest is derived from the above.
-	tablesByName *btree.Map[string, *Table]
-	retired      *btree.Map[partition.SegmentID, *Segment]
+	tablesByName sortedMap[string, *Table]
+	retired      sortedMap[partition.SegmentID, *Segment]
 	byKey        *btree.BTreeG[place]
 	byOwner      *btree.BTreeG[place]
-	holdings     *btree.Map[ServiceID, Holdings]
+	holdings     sortedMap[ServiceID, Holdings]
 }
 
 // place orders partitions by key, or by owner and then key.
@@ -95,21 +95,21 @@ func NewState() *State {
 func (s *State) Snapshot() *State {
 	return &State{
 		Header:       s.Header,
-		nodes:        s.nodes.copy(),
-		services:     s.services.copy(),
-		tables:       s.tables.copy(),
-		partitions:   s.partitions.copy(),
-		attempts:     s.attempts.copy(),
-		segments:     s.segments.copy(),
-		reservations: s.reservations.copy(),
-		events:       s.events.copy(),
-		profiles:     s.profiles.copy(),
-		backups:      s.backups.copy(),
-		tablesByName: s.tablesByName.Copy(),
-		retired:      s.retired.Copy(),
+		nodes:        copyCollection(s.nodes),
+		services:     copyCollection(s.services),
+		tables:       copyCollection(s.tables),
+		partitions:   copyCollection(s.partitions),
+		attempts:     copyCollection(s.attempts),
+		segments:     copyCollection(s.segments),
+		reservations: copyCollection(s.reservations),
+		events:       copyCollection(s.events),
+		profiles:     copyCollection(s.profiles),
+		backups:      copyCollection(s.backups),
+		tablesByName: copyMap(s.tablesByName),
+		retired:      copyMap(s.retired),
 		byKey:        s.byKey.Copy(),
 		byOwner:      s.byOwner.Copy(),
-		holdings:     s.holdings.Copy(),
+		holdings:     copyMap(s.holdings),
 	}
 }
 
@@ -192,7 +192,7 @@ func (s *State) FindTable(name string) (*Table, error) {
 // Tables yields the tables whose names start with prefix, in order of name.
 func (s *State) Tables(prefix string) iter.Seq[*Table] { return withPrefix(s.tablesByName, prefix) }
 
-func withPrefix[R any](byName *btree.Map[string, R], prefix string) iter.Seq[R] {
+func withPrefix[R any](byName sortedMap[string, R], prefix string) iter.Seq[R] {
 	return func(yield func(R) bool) {
 		byName.Ascend(prefix, func(name string, record R) bool {
 			return strings.HasPrefix(name, prefix) && yield(record)
