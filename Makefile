@@ -20,8 +20,11 @@ demo: build
 dist:
 	scripts/dist.sh dist $(VERSION) $(PLATFORMS)
 
+# Most tests wait more than they compute, so several packages run at once, the slowest first. lint runs vet.
+GO_TEST := go test -vet=off -p 4
+
 test:
-	go test -timeout 10m ./...
+	$(GO_TEST) -timeout 10m ./test/... ./...
 
 # Google's Node.js client, and cbt where it is installed, against a real federation. Needs Node.js 20 and npm.
 test-clients: test/clients/node_modules
@@ -33,7 +36,7 @@ test/clients/node_modules: test/clients/package-lock.json
 
 # The tests behind the long tag take minutes each. Their names start with TestLong.
 test-long:
-	go test -tags long -timeout 30m -run '^TestLong' ./...
+	go test -vet=off -tags long -timeout 40m -run '^TestLong' $$(grep -rl --include '*_test.go' '^//go:build long' . | xargs -n 1 dirname | sort -ru)
 
 # Needs Node.js and Chromium. It leaves screenshots in bin/screenshots.
 test-console: build test/console/node_modules/.package-lock.json
@@ -60,7 +63,7 @@ torture:
 
 # The race detector needs cgo, and so a C compiler. It cannot see into the processes that test/ starts.
 test-race:
-	CGO_ENABLED=1 go test -race -timeout 10m $$(go list ./... | grep -vE '/(test|sim|cmd)(/|$$)')
+	CGO_ENABLED=1 go test -vet=off -race -timeout 10m $$(go list ./... | grep -vE '/(test|sim|cmd)(/|$$)')
 
 lint: $(GOLANGCI_LINT)/golangci-lint
 	@unformatted=$$(gofmt -l $$(git ls-files '*.go')); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }
