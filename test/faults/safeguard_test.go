@@ -157,8 +157,17 @@ func readFromDeposedLeader(tb *table, without inject.Safeguard) {
 
 func writeBeforeBlackout(tb *table, without inject.Safeguard) {
 	tb.mustPut(tb.anyNode(), "old")
-	tb.remove(without)
+	tb.removeSync(without)
 	tb.writeAndCutPower()
+}
+
+// removeSync also keeps from the store how far the logs get without the sync. A node would otherwise find
+// that its log had gone back in time, and refuse to serve what the checkers are meant to catch.
+func (tb *table) removeSync(without inject.Safeguard) {
+	if without != "" {
+		tb.watch(func(_, step string) bool { return step == "before object upload" })
+	}
+	tb.remove(without)
 }
 
 func (tb *table) writeAndCutPower() {
@@ -166,6 +175,7 @@ func (tb *table) writeAndCutPower() {
 	tb.load(1)
 	tb.crash(keepNone, tb.Nodes...)
 	tb.remove("")
+	tb.watch(nil)
 	tb.revive()
 }
 
@@ -173,7 +183,7 @@ func (tb *table) writeAndCutPower() {
 // their names, but a reused file is left to Spillway.
 func writeToReusedFileBeforeBlackout(tb *table, without inject.Safeguard) {
 	tb.shedLogFile(func() bool { return false })
-	tb.remove(without)
+	tb.removeSync(without)
 	tb.load(oneLoad)
 	tb.writeAndCutPower()
 	if tb.reuses.Load() == 0 {

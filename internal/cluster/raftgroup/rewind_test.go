@@ -137,8 +137,11 @@ func TestSurvivorKeepsWhatAnOlderMajorityLacks(t *testing.T) {
 	}
 	c.write("new", 3, 1)
 	c.converge()
+	var lastTerm uint64
 	for _, id := range c.IDs {
+		stopped := c.members[id]
 		c.stop(id)
+		lastTerm = max(lastTerm, stopped.raft.CurrentTerm())
 	}
 	rewind := func() {
 		for _, restore := range restores {
@@ -150,7 +153,13 @@ func TestSurvivorKeepsWhatAnOlderMajorityLacks(t *testing.T) {
 
 	// With no witness in reach, the older copies go their own way.
 	rewind()
-	c.write("fork", 5, 1)
+	// They must also get past the survivor's term, or it would be elected, and be the leader that stops.
+	for c.write("fork", 5, 1).raft.CurrentTerm() <= lastTerm {
+		for _, id := range []metadata.NodeID{"n0", "n1"} {
+			c.stop(id)
+			c.start(id)
+		}
+	}
 	survivor := c.startMarked("n2")
 	testutil.Eventually(t, patience, func() error {
 		if !errors.Is(errors.Join(c.members["n0"].Err(), c.members["n1"].Err()), ErrForked) || !survivor.Contradicted() {
