@@ -20,7 +20,7 @@ demo: build
 dist:
 	scripts/dist.sh dist $(VERSION) $(PLATFORMS)
 
-# Most tests wait more than they compute, so several packages run at once, the slowest first. lint runs vet.
+# Most tests wait more than they compute, so several packages run at once, the slowest first. lint includes vet.
 GO_TEST := go test -vet=off -p 4
 
 test:
@@ -34,7 +34,7 @@ test/clients/node_modules: test/clients/package-lock.json
 	cd test/clients && npm ci --no-audit --no-fund
 	touch $@
 
-# The tests behind the long tag take minutes each. Their names start with TestLong.
+# The tests behind the long tag are slow. Their names start with TestLong.
 test-long:
 	go test -vet=off -tags long -timeout 40m -run '^TestLong' $$(grep -rl --include '*_test.go' '^//go:build long' . | xargs -n 1 dirname | sort -ru)
 
@@ -67,9 +67,8 @@ test-race:
 
 lint: $(GOLANGCI_LINT)/golangci-lint
 	@unformatted=$$(gofmt -l $$(git ls-files '*.go')); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }
-	go vet -tags long ./...
 	$(GOLANGCI_LINT)/golangci-lint run
-	cd bench && go vet ./... && $(GOLANGCI_LINT)/golangci-lint run
+	cd bench && $(GOLANGCI_LINT)/golangci-lint run
 	$(CHECK_RELEASED)
 
 CHECK_RELEASED := go test -count 1 -tags released -run '^TestReleasedNamesRemain$$' ./cmd/spillway

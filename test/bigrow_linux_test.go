@@ -13,7 +13,9 @@ import (
 	"testing"
 
 	"cloud.google.com/go/bigtable/apiv2/bigtablepb"
+	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/spillway-db/spillway/client"
@@ -52,7 +54,14 @@ func (r bigRow) write(t *testing.T, f *federation) {
 	table := f.openRouted(node, "big", client.Options{})
 	for column := range r.cells {
 		qualifier := fmt.Sprintf("%06d", column)
-		testutil.Must(t, table.Apply(patience(t), client.Mutate("row").SetAt("f", qualifier, 0, r.value(t, []byte(qualifier)))))
+		// On a busy machine the builds fall behind, and the node then tells the writer to come back later.
+		testutil.Eventually(t, limit, func() error {
+			err := table.Apply(patience(t), client.Mutate("row").SetAt("f", qualifier, 0, r.value(t, []byte(qualifier))))
+			if status.Code(err) != codes.ResourceExhausted {
+				testutil.Must(t, err)
+			}
+			return err
+		})
 	}
 	t.Logf("writing the row took the node to %d MiB", peakMemory(t, node)>>20)
 }

@@ -66,3 +66,15 @@ func storeSourceTree(t *testing.T, partitionSize string, dirs ...string) {
 	testutil.Must(t, err)
 	t.Logf("%d files take %d bytes in %d partitions", len(paths), checkup.Bytes, checkup.Partitions)
 }
+
+// requireActions requires that status has counted each of actions.
+func requireActions(f *federation, actions ...metadata.Action) {
+	f.t.Helper()
+	status, err := query[admin.Status](f, f.Nodes[0], "status")
+	testutil.Must(f.t, err)
+	for _, action := range actions {
+		if status.Actions[action] == 0 {
+			f.t.Errorf("status has counted no %s: %v", action, status.Actions)
+		}
+	}
+}

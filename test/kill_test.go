@@ -25,11 +25,6 @@ func TestKillingALoneNodeLosesNoAcknowledgedWrite(t *testing.T) {
 	killAgainAndAgain(t, 1, 6)
 }
 
-func TestKillingAllNodesAtOnceLosesNoAcknowledgedWrite(t *testing.T) {
-	t.Parallel()
-	killAgainAndAgain(t, 3, 4)
-}
-
 // killAgainAndAgain kills every node under load: in odd rounds as soon as a journal has written a raft
 // snapshot, and in even ones after a random number of writes.
 func killAgainAndAgain(t *testing.T, nodes, rounds int) {

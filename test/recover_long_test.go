@@ -1,3 +1,5 @@
+//go:build long
+
 package test
 
 import (
@@ -15,7 +17,7 @@ import (
 	"github.com/spillway-db/spillway/internal/testing/testutil"
 )
 
-func TestKilledFederationIsRecoveredFromItsBucket(t *testing.T) {
+func TestLongKilledFederationIsRecoveredFromItsBucket(t *testing.T) {
 	bucket := s3test.Start(t)
 	bucket.Setenv(t)
 	store, vault := "--segments="+bucket.Location("live"), filepath.Join(t.TempDir(), "vault")

@@ -1,3 +1,5 @@
+//go:build long
+
 package test
 
 import (
@@ -14,7 +16,7 @@ import (
 	"github.com/spillway-db/spillway/metadata"
 )
 
-func TestTableSpreadsAsItGrowsAndJoinsAsItShrinks(t *testing.T) {
+func TestLongTableSpreadsAsItGrowsAndJoinsAsItShrinks(t *testing.T) {
 	t.Parallel()
 	const rows, rowBytes, batchRows = 60_000, 1000, 200
 	f := startFederation(t, 3)
@@ -73,16 +75,4 @@ func TestTableSpreadsAsItGrowsAndJoinsAsItShrinks(t *testing.T) {
 
 	requireActions(f, metadata.Build, metadata.Merge, metadata.Split, metadata.TailSplit, metadata.ScatterSplit, metadata.Join, metadata.Move)
 	f.run(n1, "check")
-}
-
-// requireActions requires that status has counted each of actions.
-func requireActions(f *federation, actions ...metadata.Action) {
-	f.t.Helper()
-	status, err := query[admin.Status](f, f.Nodes[0], "status")
-	testutil.Must(f.t, err)
-	for _, action := range actions {
-		if status.Actions[action] == 0 {
-			f.t.Errorf("status has counted no %s: %v", action, status.Actions)
-		}
-	}
 }
