@@ -52,6 +52,7 @@ func (f *filer) Create(info types.SegmentInfo) (types.SegmentWriter, error) {
 	if err != nil {
 		return nil, errors.Join(f.state.fault.raise(err), writer.Close())
 	}
+	writer = &leanWriter{info: info, open: f.Open, writer: writer, reader: writer}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.made[info.ID] = writer
