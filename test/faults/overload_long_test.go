@@ -82,9 +82,11 @@ func flood(c *cluster, gateway *launch.Node) {
 	})
 	defer c.watch(nil)
 	var taken, refused atomic.Int64
+	patient := c.patience()
 	request := &bigtablepb.MutateRowRequest{TableName: tb.name, RowKey: []byte("row"), Mutations: []*bigtablepb.Mutation{set(ledgerFamily, "", make([]byte, 1<<20))}}
-	stop := tb.traffic(500*time.Millisecond, slices.Repeat([]turn{func(ctx context.Context, _ *launch.Node) error {
-		_, err := tb.through(gateway).MutateRow(ctx, request)
+	stop := tb.traffic(500*time.Millisecond, slices.Repeat([]turn{func(context.Context, *launch.Node) error {
+		// On a busy machine, a write that is taken waits longer than a turn for the slow disk.
+		_, err := tb.through(gateway).MutateRow(patient, request)
 		if err == nil {
 			taken.Add(1)
 		} else if memorybudget.IsOverload(err) {

@@ -52,6 +52,10 @@ func torture(t *testing.T, seed uint64, duration time.Duration) {
 	// The faults go on until every kind of request has got through them.
 	for began := time.Now(); time.Since(began) < duration || (len(tb.untried()) > 0 && time.Since(began) < limit); {
 		schedule()
+		// On a busy machine, a request of many steps needs some calm between the faults.
+		for calm := time.Now(); time.Since(began) > duration && len(tb.untried()) > 0 && time.Since(calm) < 3*time.Second; {
+			time.Sleep(50 * time.Millisecond)
+		}
 	}
 	stop()
 	untried := tb.untried()

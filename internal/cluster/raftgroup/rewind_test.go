@@ -154,12 +154,13 @@ func TestSurvivorKeepsWhatAnOlderMajorityLacks(t *testing.T) {
 	// With no witness in reach, the older copies go their own way.
 	rewind()
 	// They must also get past the survivor's term, or it would be elected, and be the leader that stops.
-	for c.write("fork", 5, 1).raft.CurrentTerm() <= lastTerm {
+	for c.onLeader(func(*member) error { return nil }).raft.CurrentTerm() <= lastTerm {
 		for _, id := range []metadata.NodeID{"n0", "n1"} {
 			c.stop(id)
 			c.start(id)
 		}
 	}
+	c.write("fork", 5, 1)
 	survivor := c.startMarked("n2")
 	testutil.Eventually(t, patience, func() error {
 		if !errors.Is(errors.Join(c.members["n0"].Err(), c.members["n1"].Err()), ErrForked) || !survivor.Contradicted() {
