@@ -65,4 +65,7 @@ var started = time.Now()
 
 // Beat returns how long it is until the process's next multiple of period. Loops that wait for that wake
 // together, and waking is most of what an idle process costs.
-func Beat(period time.Duration) time.Duration { return period - time.Since(started)%period }
+func Beat(period time.Duration) time.Duration {
+	// A test's fake clock may be before the start.
+	return period - (time.Since(started)%period+period)%period
+}

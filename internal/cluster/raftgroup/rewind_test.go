@@ -169,9 +169,12 @@ func TestSurvivorKeepsWhatAnOlderMajorityLacks(t *testing.T) {
 		return nil
 	})
 
-	// With the survivor there from the start, they follow it.
-	c.stop("n0")
-	c.stop("n1")
+	// With the survivor there from the start, they follow it. It is restarted, since it would not stand for
+	// election once it had heard how far the fork got.
+	for _, id := range c.IDs {
+		c.stop(id)
+	}
+	c.startMarked("n2")
 	rewind()
 	if items := c.converge(); !slices.Contains(items, "new-2") || slices.Contains(items, "fork-0") {
 		t.Fatalf("the group has %q", items)
