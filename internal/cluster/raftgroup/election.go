@@ -2,11 +2,14 @@ package raftgroup
 
 import (
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/hashicorp/raft"
 
 	"github.com/spillway-db/spillway/internal/base/notify"
+
+	"github.com/spillway-db/spillway/metadata"
 )
 
 const (
@@ -85,4 +88,14 @@ func (t *transport) RequestPreVote(id raft.ServerID, _ raft.ServerAddress, args 
 		}
 	}
 	return nil
+}
+
+// asVoter lets a candidate that this replica still takes for a learner be judged by its log. It stands only
+// because it has seen its promotion, and raft would refuse it until the leader that made that came back.
+// raft uses the id only for that check, and records the vote under the address.
+func (r *Replica) asVoter(candidate raft.RPCHeader) raft.RPCHeader {
+	if voters, learners := r.Members(); len(voters) > 0 && slices.Contains(learners, metadata.NodeID(candidate.ID)) {
+		candidate.ID = []byte(voters[0])
+	}
+	return candidate
 }

@@ -114,13 +114,13 @@ func (in *inbox) answer(ask *request, body *bufio.Reader, from raft.RPCHeader) (
 	case kindInstall:
 		return in.install(ask, body, from)
 	case kindPreVote:
-		answer, err := in.deliver(&raft.RequestPreVoteRequest{RPCHeader: from, Term: ask.Term, LastLogIndex: ask.Index, LastLogTerm: ask.IndexTerm})
+		answer, err := in.deliver(&raft.RequestPreVoteRequest{RPCHeader: r.asVoter(from), Term: ask.Term, LastLogIndex: ask.Index, LastLogTerm: ask.IndexTerm})
 		if answer.Success {
 			in.backed.mark()
 		}
 		return answer, err
 	case kindVote:
-		return in.deliver(&raft.RequestVoteRequest{RPCHeader: from, Term: ask.Term, LastLogIndex: ask.Index, LastLogTerm: ask.IndexTerm, LeadershipTransfer: ask.Transfer})
+		return in.deliver(&raft.RequestVoteRequest{RPCHeader: r.asVoter(from), Term: ask.Term, LastLogIndex: ask.Index, LastLogTerm: ask.IndexTerm, LeadershipTransfer: ask.Transfer})
 	case kindTimeoutNow:
 		// raft would obey a leader of any term.
 		if term := r.raft.CurrentTerm(); term != ask.Term || r.raft.State() != raft.Follower {

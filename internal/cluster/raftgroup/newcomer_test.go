@@ -64,3 +64,19 @@ func TestLeaderWhoseDiskHangsIsReplaced(t *testing.T) {
 		return nil
 	})
 }
+
+func TestVoterThatMissedAPromotionStillElectsThePromoted(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 2, 1)
+	c.start("n2")
+	c.onLeader(func(m *member) error { return m.AddLearner(t.Context(), "n2") })
+	leader := c.write("before", 1, 1)
+	c.converge()
+	laggard := c.IDs[1-slices.Index(c.IDs, leader.node)]
+	c.Cut(leader.node, laggard)
+	testutil.Must(t, leader.Promote(t.Context(), "n2"))
+	c.stop(leader.node)
+	if successor := c.write("after", 1, 1); successor.node != "n2" {
+		t.Fatalf("%s leads without the promotion", successor.node)
+	}
+}
