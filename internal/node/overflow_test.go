@@ -126,8 +126,16 @@ func TestAscendingKeysSplitAtTheTail(t *testing.T) {
 	tb := createTable(t, f, "t")
 	tb.load(10_000, ascending)
 	awaitAction(t, f, metadata.TailSplit)
-	if first := tb.partitions()[0].View.Stats().Bytes; first < 3<<20 || tb.count() != 10_000 {
-		t.Fatalf("the partition left behind has only %d bytes", first)
+	// If the builds were behind, what the split left may have been over the limit, and been halved since.
+	var behind int64
+	for _, p := range tb.partitions() {
+		if p.Boundary.Cause == metadata.ByTail {
+			break
+		}
+		behind += p.View.Stats().Bytes
+	}
+	if behind < 3<<20 || tb.count() != 10_000 {
+		t.Fatalf("the tail split left only %d bytes behind", behind)
 	}
 }
 
