@@ -49,7 +49,8 @@ func (w *leanWriter) Sealed() (bool, uint64, error) {
 	info.IndexStart, info.MaxIndex = indexStart, w.writer.LastIndex()
 	reader, err := w.open(info)
 	if err != nil {
-		return true, indexStart, nil //nolint:nilerr // The writer can go on serving reads, which only costs memory.
+		// The writer can go on serving reads, which only costs memory.
+		return true, indexStart, nil
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
